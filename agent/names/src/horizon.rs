@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use hickory_proto::rr::{Name, RData, RecordType};
 use ipnet::IpNet;
+use parking_lot::RwLock;
 
 use crate::ask::{Opening, Servers};
 use crate::memo::Memo;
@@ -15,7 +16,8 @@ use crate::{Arrival, Config};
 /// All that an answer depends on, at one moment.
 pub(crate) struct View {
     pub(crate) tree: Arc<Tree>,
-    pub(crate) table: Arc<Table>,
+    /// Every view shares it. Each change to it is followed by a new view, and so by an empty memo.
+    pub(crate) table: Arc<RwLock<Table>>,
     pub(crate) open: Vec<Arc<Opening>>,
     /// The agent's own replies to the room.
     pub(crate) memo: Memo,
@@ -85,7 +87,7 @@ impl Tree {
 }
 
 impl View {
-    pub(crate) fn new(tree: Arc<Tree>, table: Arc<Table>, open: Vec<Arc<Opening>>) -> Arc<Self> {
+    pub(crate) fn new(tree: Arc<Tree>, table: Arc<RwLock<Table>>, open: Vec<Arc<Opening>>) -> Arc<Self> {
         Arc::new(Self { tree, table, open, memo: Memo::default() })
     }
 
@@ -109,7 +111,8 @@ impl View {
     pub(crate) fn decide(&self, horizon: &Horizon, source: IpAddr, name: &Name, kind: RecordType) -> Verdict {
         let tree = &self.tree;
         let inside = *horizon == Horizon::Inside;
-        let own = || self.table.find(name, kind, horizon).map_or(Verdict::NoSuchName, Verdict::Records);
+        let own =
+            || self.table.read().find(name, kind, horizon).map_or(Verdict::NoSuchName, Verdict::Records);
         let depth = |zone: &Name| zone.zone_of(name).then(|| zone.iter().len());
 
         // The deepest zone that holds the name answers for it. An aperture goes before the tree.
@@ -140,8 +143,7 @@ impl View {
                 None => own(),
             };
         }
-        let reversed = name.parse_arpa_name().ok().filter(|net| net.prefix_len() == net.max_prefix_len());
-        let reversed = reversed.map(|net| net.addr());
+        let reversed = records::reversed(name);
         if reversed.is_some_and(|address| tree.in_room(address)) {
             return own();
         }
@@ -182,7 +184,7 @@ impl View {
         };
         let apex = &self.tree.apex;
         let local = (self.tree.domain.iter().len()..=apex.iter().len()).rev().find_map(|omitted| {
-            self.table.find(&in_full(apex, omitted)?, kind, &Horizon::Inside).map(Verdict::Records)
+            self.table.read().find(&in_full(apex, omitted)?, kind, &Horizon::Inside).map(Verdict::Records)
         });
         local.or_else(|| {
             self.open.iter().find_map(|opening| {

@@ -94,6 +94,13 @@ pub struct Service {
     pub carried_by: Vec<String>,
 }
 
+impl Service {
+    /// Its type in DNS-SD, such as `_cast._tcp`.
+    pub(crate) fn kind(&self) -> String {
+        format!("_{}.{}", self.name, self.protocol.label())
+    }
+}
+
 /// A service's transport.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -163,7 +170,7 @@ fn translate(address: Ipv4Addr, from: Ipv4Net, to: Ipv4Net) -> Option<Ipv4Addr> 
 }
 
 /// A service that a device announces in mDNS. All of it is the device's own claim.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Offer {
     /// Its type, such as `_ipp._tcp`.
     pub kind: String,

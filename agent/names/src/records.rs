@@ -1,5 +1,6 @@
 //! Names and record data from plain values.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use hickory_proto::rr::rdata::{NULL, SOA, TXT};
@@ -11,6 +12,8 @@ use crate::Location;
 pub(crate) const LOCAL_TTL: u32 = 5;
 /// Seconds for an answer that a rule can change: far and exposed names, and "no such name".
 pub(crate) const BRIEF_TTL: u32 = 1;
+
+pub(crate) const MAX_LABEL: usize = 63;
 
 const LOC: u16 = 29;
 const EUI48: u16 = 108;
@@ -29,6 +32,22 @@ pub(crate) fn under<'a>(labels: impl IntoIterator<Item = &'a [u8]>, base: &'a Na
 /// As much of `text` as fits in `bytes`.
 pub(crate) fn clip(text: &str, bytes: usize) -> &str {
     &text[..text.floor_char_boundary(bytes)]
+}
+
+/// `text` in at most `bytes`. What is cut off becomes a checksum, so that different texts stay different.
+pub(crate) fn shorten(text: &str, bytes: usize) -> Cow<'_, str> {
+    if text.len() <= bytes {
+        return text.into();
+    }
+    let sum =
+        text.bytes().fold(0x811c_9dc5_u32, |sum, byte| (sum ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+    format!("{}-{:06x}", clip(text, bytes.saturating_sub(7)), sum >> 8).into()
+}
+
+/// The address whose reverse name this is.
+pub(crate) fn reversed(name: &Name) -> Option<IpAddr> {
+    name.iter().next_back().filter(|top| top.eq_ignore_ascii_case(b"arpa"))?;
+    name.parse_arpa_name().ok().filter(|net| net.prefix_len() == net.max_prefix_len()).map(|net| net.addr())
 }
 
 /// The name of a zone's server. No spatial label begins with an underscore, so it collides with none.

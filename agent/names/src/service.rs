@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hickory_proto::op::{Edns, Message, MessageType, Metadata, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::NS;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use crate::ask::{Heard, Opening};
@@ -27,17 +27,11 @@ const WAITING_OUTSIDE: usize = 32;
 pub struct NameService(Arc<Shared>);
 
 struct Shared {
-    told: Mutex<Told>,
+    /// Held while the view is replaced, so that no change is lost to another.
+    config: Mutex<Config>,
     view: watch::Sender<Arc<View>>,
     inside: Arc<Semaphore>,
     outside: Arc<Semaphore>,
-}
-
-struct Told {
-    config: Config,
-    local: Vec<Named>,
-    offers: Vec<Offer>,
-    challenges: BTreeMap<String, String>,
 }
 
 pub(crate) enum Response {
@@ -65,15 +59,11 @@ struct Reply {
 impl NameService {
     /// A service with no names but its own place's, and no sockets yet.
     pub fn new(config: Config) -> Self {
-        let (tree, table) = (Arc::new(Tree::new(&config)), Arc::new(Table::new(&config, &[], &[])));
+        let (tree, mut table) = (Arc::new(Tree::new(&config)), Table::default());
+        table.configure(&config);
         Self(Arc::new(Shared {
-            told: Mutex::new(Told {
-                config,
-                local: Vec::new(),
-                offers: Vec::new(),
-                challenges: BTreeMap::new(),
-            }),
-            view: watch::Sender::new(View::new(tree, table, Vec::new())),
+            config: Mutex::new(config),
+            view: watch::Sender::new(View::new(tree, Arc::new(RwLock::new(table)), Vec::new())),
             inside: Arc::new(Semaphore::new(WAITING_INSIDE)),
             outside: Arc::new(Semaphore::new(WAITING_OUTSIDE)),
         }))
@@ -81,54 +71,76 @@ impl NameService {
 
     /// Replaces the agent's place in the tree.
     pub fn configure(&self, config: Config) {
-        let mut told = self.0.told.lock();
-        if told.config != config {
-            let tree = Arc::new(Tree::new(&config));
-            told.config = config;
-            self.rebuild(&told, tree);
+        let mut held = self.0.config.lock();
+        if *held != config {
+            let view = self.view();
+            view.table.write().configure(&config);
+            self.0.view.send_replace(View::new(
+                Arc::new(Tree::new(&config)),
+                view.table.clone(),
+                view.open.clone(),
+            ));
+            *held = config;
         }
+    }
+
+    /// Takes away the `removed` spatial names, and then adds or replaces the `changed` ones. The cost is that
+    /// of the change, however many names there are.
+    pub fn update(&self, changed: Vec<Named>, removed: Vec<String>) {
+        self.change(|table| {
+            let gone = removed.iter().filter(|name| table.remove(name)).count();
+            gone + changed.into_iter().map(|named| usize::from(table.insert(named))).sum::<usize>() > 0
+        });
+    }
+
+    /// Whether any name resolves everywhere.
+    pub fn exposes(&self) -> bool {
+        self.view().table.read().exposes()
     }
 
     /// Replaces the agent's own names and the open apertures.
     pub fn publish(&self, names: Names) {
         self.publish_open(names.open);
-        let mut told = self.0.told.lock();
-        if told.local != names.local {
-            told.local = names.local;
-            self.rebuild(&told, self.view().tree.clone());
+        let mut local = BTreeMap::<String, Named>::new();
+        for mut named in names.local {
+            if let Some(namesake) = local.remove(&named.name) {
+                named.addresses.extend(namesake.addresses);
+                named.services.extend(namesake.services);
+                named.props.extend(namesake.props);
+                named.exposed |= namesake.exposed;
+            }
+            local.insert(named.name.clone(), named);
         }
+        let removed = self.view().table.read().names().filter(|name| !local.contains_key(name)).collect();
+        self.update(local.into_values().collect(), removed);
     }
 
     /// Replaces the open apertures. Once it returns, nothing from a closed one is passed on.
     pub fn publish_open(&self, open: Vec<Far>) {
-        let told = self.0.told.lock();
+        let config = self.0.config.lock();
         let view = self.view();
         if view.open.iter().map(|opening| &opening.far).eq(&open) {
             return;
         }
-        let source = told.config.gateway.iter().copied().find(IpAddr::is_ipv6);
+        let source = config.gateway.iter().copied().find(IpAddr::is_ipv6);
         let open = open.into_iter().map(|far| {
             let standing = view.open.iter().find(|opening| opening.far == far).cloned();
-            standing.unwrap_or_else(|| Arc::new(Opening::new(far, told.config.far_port, source)))
+            standing.unwrap_or_else(|| Arc::new(Opening::new(far, config.far_port, source)))
         });
         self.0.view.send_replace(View::new(view.tree.clone(), view.table.clone(), open.collect()));
     }
 
     /// Replaces what the room's devices announce in mDNS.
     pub fn publish_offers(&self, offers: Vec<Offer>) {
-        let mut told = self.0.told.lock();
-        if told.offers != offers {
-            told.offers = offers;
-            self.rebuild(&told, self.view().tree.clone());
-        }
+        self.change(|table| table.set_offers(offers));
     }
 
     /// Publishes the answer to an ACME DNS-01 challenge for `name`, or with None withdraws it.
     pub fn publish_challenge(&self, name: &str, answer: Option<String>) {
-        let mut told = self.0.told.lock();
-        told.challenges.remove(name);
-        told.challenges.extend(answer.map(|answer| (name.to_owned(), answer)));
-        self.rebuild(&told, self.view().tree.clone());
+        self.change(|table| {
+            table.set_challenge(name, answer.as_deref());
+            true
+        });
     }
 
     /// The addresses that a device in the room would find for a host, IPv6 first.
@@ -156,14 +168,13 @@ impl NameService {
         v6.into_iter().chain(v4).flatten().filter_map(|record| record.data.ip_addr()).collect()
     }
 
-    fn rebuild(&self, told: &Told, tree: Arc<Tree>) {
-        let mut table = Table::new(&told.config, &told.local, &told.offers);
-        for (name, answer) in &told.challenges {
-            table.add_challenge(name, answer);
+    /// `edit` returns whether it changed anything.
+    fn change(&self, edit: impl FnOnce(&mut Table) -> bool) {
+        let _config = self.0.config.lock();
+        let view = self.view();
+        if edit(&mut view.table.write()) {
+            self.0.view.send_replace(View::new(view.tree.clone(), view.table.clone(), view.open.clone()));
         }
-        let table = Arc::new(table);
-        let open = self.view().open.clone();
-        self.0.view.send_replace(View::new(tree, table, open));
     }
 
     fn view(&self) -> Arc<View> {

@@ -375,3 +375,51 @@ fn a_repeated_query_follows_every_change_and_never_crosses_the_horizon() {
     room.service.publish(Names { local: devices(LONDON, 1), open: vec![] });
     assert_eq!(dig(&room.inside, &question), ["fd01::2"]);
 }
+
+#[test]
+fn one_name_changes_among_many_and_leaves_nothing_behind() {
+    need_dig!();
+    let (london, paris) = meeting("av");
+    let display = devices(PARIS, 2).remove(0);
+    let desk = |n: u16| Named {
+        name: format!("screen.desk-{n}.{PARIS}"),
+        addresses: vec![[0xfd02, 0, 0, 0, 0, 0, 1, n].into()],
+        services: display.services[1..].to_vec(),
+        ..Named::default()
+    };
+    paris.service.update((0..10_000).map(desk).collect(), vec![]);
+    let near = |question: &str| dig(&paris.inside, &question.replace('@', PARIS));
+    let far = |question: &str| dig(&london.inside, &question.replace('@', PARIS));
+    assert_eq!(near("screen\\032desk-9999._admin._tcp.@ SRV"), [format!("0 0 22 screen.desk-9999.{PARIS}.")]);
+    assert_eq!(far("desk-77.@ AAAA"), NO_SUCH_NAME);
+
+    paris.service.update(vec![Named { services: display.services.clone(), ..desk(77) }], vec![display.name]);
+    assert_eq!(far("desk-77.@ AAAA"), [""; 0]);
+    assert_eq!(far("desk-7.@ AAAA"), NO_SUCH_NAME);
+    assert_eq!(far("_cast._tcp.@ PTR"), [format!("screen\\032desk-77._cast._tcp.{PARIS}.")]);
+    assert_eq!(near("-x fd02::2"), NO_SUCH_NAME);
+
+    paris.service.update(vec![], vec![desk(77).name]);
+    for gone in ["desk-77.@ AAAA", "_cast._tcp.@ PTR", "-x fd02::1:4d"] {
+        assert_eq!([near(gone), far(gone)], [NO_SUCH_NAME; 2], "{gone}");
+    }
+    assert_eq!(near("-x fd02::1:4e"), [format!("screen.desk-78.{PARIS}.")]);
+}
+
+#[test]
+fn long_names_stay_apart_in_a_list_of_services_and_a_range_of_udp_ports_is_not_listed() {
+    need_dig!();
+    let room = Agent::new(LONDON, 1);
+    let service = |protocol, ports| Service { name: "cast".into(), protocol, ports, carried_by: vec![] };
+    let screen = |desk: &str| Named {
+        name: format!("{}.{desk}.{LONDON}", "s".repeat(60)),
+        services: vec![service(Protocol::Tcp, 8009..=8009), service(Protocol::Udp, 32768..=61000)],
+        ..Named::default()
+    };
+    room.service.update(vec![screen("desk-1"), screen("desk-2")], vec![]);
+    let ask = |question: String| dig(&room.inside, &question);
+    assert_eq!(ask(format!("_services._dns-sd._udp.{LONDON} PTR")), [format!("_cast._tcp.{LONDON}.")]);
+    let listed = ask(format!("_cast._tcp.{LONDON} PTR"));
+    let targets: Vec<_> = listed.iter().flat_map(|instance| ask(format!("{instance} SRV"))).collect();
+    assert_eq!(targets, ["desk-1", "desk-2"].map(|desk| format!("0 0 8009 {}.", screen(desk).name)));
+}

@@ -1,10 +1,12 @@
 //! The records with which one service is announced in `.local`.
 
+use std::net::IpAddr;
+
 use hickory_proto::rr::rdata::{PTR, SRV};
 use hickory_proto::rr::{DNSClass, Name, RData, Record};
 
-use crate::Named;
-use crate::records::{self, clip, under};
+use crate::Service;
+use crate::records::{self, MAX_LABEL, shorten, under};
 
 /// Short, so that the menus of the room empty soon even if the agent dies with no goodbye.
 const TTL: u32 = 30;
@@ -12,16 +14,23 @@ const TTL: u32 = 30;
 const UNIQUE: DNSClass = DNSClass::Unknown(0x8001);
 
 /// `cast.room-101.…` is the host `cast-room-101.local`, and `cast (room-101)` in a menu.
-pub(crate) fn own(named: &Named) -> Vec<Record> {
-    let mut labels = named.name.split('.');
+pub(crate) fn own(name: &str, addresses: &[IpAddr], services: &[Service]) -> Vec<Record> {
+    let mut labels = name.split('.');
     let (label, place) = (labels.next().unwrap_or_default(), labels.next().unwrap_or_default());
     let (host, title) = (format!("{label}-{place}"), format!("{label} ({place})"));
-    let adverts = named.services.iter().filter_map(|service| {
+    let adverts = services.iter().filter_map(|service| {
         let kind = format!("_{}", service.name);
-        let txt = records::txt([format!("name={}", named.name).as_bytes()])?;
-        let addresses = named.addresses.iter().copied().map(records::address).collect();
+        let txt = records::txt([format!("name={name}").as_bytes()])?;
+        let addresses = addresses.iter().copied().map(records::address).collect();
         let kind = [kind.as_bytes(), service.protocol.label().as_bytes()];
-        advert(kind, clip(&title, 63), clip(&host, 63), *service.ports.start(), txt, addresses)
+        advert(
+            kind,
+            &shorten(&title, MAX_LABEL),
+            &shorten(&host, MAX_LABEL),
+            *service.ports.start(),
+            txt,
+            addresses,
+        )
     });
     adverts.flatten().collect()
 }

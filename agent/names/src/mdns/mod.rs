@@ -1,6 +1,6 @@
 //! Multicast DNS on the room's network: hearing what its devices offer, and announcing what far rooms allow.
 
-pub(crate) mod advert;
+mod advert;
 mod browse;
 mod mirror;
 mod responder;

@@ -14,6 +14,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::advert;
 use super::mirror::far_records;
 use crate::ask::Opening;
 use crate::horizon::View;
@@ -72,7 +73,8 @@ impl Responder {
                 biased;
                 Ok(()) = view.changed() => {
                     let view = view.borrow_and_update().clone();
-                    self.own.clone_from(&view.table.announced);
+                    let own = |(name, addresses, services): (String, _, _)| advert::own(&name, addresses, services);
+                    self.own = view.table.read().announced().flat_map(own).collect();
                     self.follow(&view.open, &sender);
                     self.announce();
                 }

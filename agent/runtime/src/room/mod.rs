@@ -131,8 +131,14 @@ impl Room {
 
     /// Replaces the agent's names and its open apertures, before it returns.
     pub fn publish(&self, names: Names) {
-        let exposes = names.local.iter().any(|named| named.exposed);
         self.names.publish(names);
+        self.update(Vec::new(), Vec::new());
+    }
+
+    /// Takes away the `removed` spatial names, and then adds or replaces the `changed` ones, before it returns.
+    pub fn update(&self, changed: Vec<Named>, removed: Vec<String>) {
+        self.names.update(changed, removed);
+        let exposes = self.names.exposes();
         self.wanted.send_if_modified(|wanted| std::mem::replace(&mut wanted.exposes, exposes) != exposes);
     }
 
