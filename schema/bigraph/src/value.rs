@@ -95,7 +95,7 @@ impl Value {
             _ if self.ty() == ty => Some(self.clone()),
             (Self::Int(int), Type::Float) => Some(Self::Float(*int as f64)),
             (Self::Text(text), Type::Time) => text.parse().ok().map(Self::Time),
-            (Self::Text(text), Type::Duration) => text.parse().ok().map(Self::Duration),
+            (Self::Text(text), Type::Duration) => bifrost_source::duration(text).map(Self::Duration),
             (Self::Text(text), Type::Geometry) => text.parse().ok().map(Self::Geometry),
             _ => None,
         }
@@ -175,7 +175,8 @@ impl Value {
                     Self::Time(text.parse().map_err(|error| format!("{text:?} is not a time: {error}"))?)
                 }
                 Some((key, Json::String(text))) if key == "duration" => Self::Duration(
-                    text.parse().map_err(|error| format!("{text:?} is not a duration: {error}"))?,
+                    bifrost_source::duration(text)
+                        .ok_or_else(|| format!("{text:?} is not a duration, such as 90s or 1h30m"))?,
                 ),
                 Some((key, Json::String(text))) if key == "wkt" => Self::Geometry(text.parse()?),
                 _ => {

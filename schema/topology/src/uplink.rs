@@ -39,7 +39,7 @@ impl Uplink {
             _ => item.refuse("`loss` is a share from 0 to 1", "write 5% as 0.05"),
         };
         let delay = |text: &str| {
-            let delay = Duration::try_from(text.parse::<jiff::SignedDuration>().ok()?).ok()?;
+            let delay = Duration::try_from(bifrost_source::duration(text)?).ok()?;
             (delay <= Duration::from_secs(10)).then_some(delay)
         };
         Self {

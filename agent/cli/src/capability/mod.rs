@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use bifrost_runtime::report::{Capability, CapabilityCall, Granted, Limits};
-use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
+use jiff::{SignedDuration, Timestamp};
 
 use crate::agent::Socket;
 
@@ -96,6 +96,7 @@ fn describe(Capability { name, limits, rules }: &Capability) -> String {
 }
 
 fn duration(text: &str) -> Result<SignedDuration, &'static str> {
-    let span = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
-    span.ok().filter(SignedDuration::is_positive).ok_or("write a duration such as 45m, 8h or 30d")
+    bifrost_source::duration(text)
+        .filter(SignedDuration::is_positive)
+        .ok_or("write a duration such as 45m, 8h or 30d")
 }

@@ -4,7 +4,6 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use bifrost_runtime::apertures::{GuestCall, GuestStatus, Pass, State};
-use jiff::SignedDuration;
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
@@ -77,7 +76,7 @@ pub fn run(Command::Guest(action): Command, json: bool) -> Result<ExitCode> {
 }
 
 fn seconds(text: &str) -> Result<u64, &'static str> {
-    let seconds = text.parse::<SignedDuration>().ok().and_then(|duration| duration.as_secs().try_into().ok());
+    let seconds = bifrost_source::duration(text).and_then(|duration| duration.as_secs().try_into().ok());
     seconds.ok_or("write a duration such as 45m or 8h")
 }
 

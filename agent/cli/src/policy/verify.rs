@@ -5,7 +5,7 @@ use std::{io::Write, path::PathBuf};
 use anyhow::Context;
 use bifrost_policy::{Bounds, Finding, Search, Verification};
 use bifrost_topology::Topology;
-use jiff::{SignedDuration, Span, SpanRelativeTo, civil};
+use jiff::{SignedDuration, civil};
 
 #[derive(clap::Args)]
 pub struct Call {
@@ -58,8 +58,9 @@ pub fn run(call: Call, json: bool) -> anyhow::Result<bool> {
 }
 
 fn duration(text: &str) -> Result<SignedDuration, String> {
-    let time = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
-    time.ok().filter(SignedDuration::is_positive).ok_or_else(|| "write it like 90s, 1h30m or 2d".into())
+    bifrost_source::duration(text)
+        .filter(SignedDuration::is_positive)
+        .ok_or_else(|| "write it like 90s, 1h30m or 2d".into())
 }
 
 fn describe(result: &Verification) -> Vec<String> {

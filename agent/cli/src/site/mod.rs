@@ -129,10 +129,9 @@ fn confirm(question: &str, otherwise: &str) -> anyhow::Result<()> {
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
-    let span = text
-        .parse::<jiff::Span>()
-        .and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
-    let duration = span.ok().and_then(|span| Duration::try_from(span).ok()).filter(|it| !it.is_zero());
+    let duration = bifrost_source::duration(text)
+        .and_then(|span| Duration::try_from(span).ok())
+        .filter(|it| !it.is_zero());
     duration.ok_or_else(|| "write a duration such as 30s, 12h, 7d or 2w".into())
 }
 

@@ -81,6 +81,6 @@ fn word(verdict: Verdict) -> &'static str {
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
-    let duration = text.parse::<jiff::SignedDuration>().ok().and_then(|it| Duration::try_from(it).ok());
+    let duration = bifrost_source::duration(text).and_then(|it| Duration::try_from(it).ok());
     duration.filter(|it| it.as_secs() <= 86_400).ok_or("write a duration of up to 24h, such as 500ms or 30s")
 }

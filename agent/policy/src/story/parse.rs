@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bifrost_bigraph::Value;
 use bifrost_rules::{Lifetime, RuleKind};
 use bifrost_source::{Diagnostic, Diagnostics, Source};
-use jiff::{Span, Timestamp, civil};
+use jiff::{Timestamp, civil};
 
 use super::{Assignment, Claim, Node, Step, Story, Wait, words::Words};
 use crate::site::{Layout, Unknown};
@@ -125,7 +125,7 @@ fn wait(words: &mut Words<'_>, layout: &Layout) -> Result<Wait, Diagnostic> {
         let of_day = || text.parse::<civil::Time>().ok().map(Wait::UntilNext);
         return instant(text, layout).map(Wait::Until).or_else(of_day).ok_or_else(|| not_a_time(words));
     }
-    let span = words.rest("a duration")?.parse::<Span>().ok().filter(|span| !span.is_negative());
+    let span = bifrost_source::calendar_span(words.rest("a duration")?).filter(|span| !span.is_negative());
     span.map(Wait::For)
         .ok_or_else(|| words.fault("this is not a duration", "write it like `90s`, `1h 30m` or `2d`"))
 }

@@ -108,7 +108,8 @@ impl Compiler<'_> {
     }
 
     fn setting(&mut self, name: &Word, written: &syntax::Expr, clauses: &mut Clauses) -> Checked<()> {
-        match (name.text.as_str(), self.constant(written)?) {
+        let value = self.constant(written)?;
+        match (name.text.as_str(), value.coerce(Type::Duration).unwrap_or(value)) {
             ("priority", Value::Int(priority)) => clauses.priority = priority,
             ("priority", other) => {
                 return Err(self.mistyped(&written.span, "priority", Type::Int, other.ty()));

@@ -27,8 +27,8 @@ const SYMBOLS: [&str; 29] = [
     "}", "[", "]", ",", ";", ":", ".", "+", "-", "*", "/",
 ];
 
-const UNITS: [(&str, f64); 7] =
-    [("ms", 1e-3), ("s", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0), ("d", 86_400.0), ("w", 604_800.0)];
+/// The most words in one duration: an amount and a unit, for each unit from weeks to nanoseconds.
+const DURATION_WORDS: usize = 16;
 
 pub(super) fn tokens(text: &str) -> Vec<(Token, Span)> {
     let mut tokens = Vec::new();
@@ -135,16 +135,15 @@ fn number(rest: &str) -> (Token, usize) {
         let bad = || Token::Bad(format!("`{text}` is not a time of day"), "write it like 09:00 or 17:30:15");
         return (time_of_day(text).map_or_else(bad, |time| Token::Literal(time.into())), text.len());
     }
-    let mut length = run(rest, in_word).len();
-    if starts_like(&rest[length..], ".0") {
-        length += 1 + run(&rest[length + 1..], in_word).len();
+    let length = numeral(rest);
+    if let Some((span, length)) = duration(rest, length) {
+        return (Token::Literal(span.into()), length);
     }
     let text = rest[..length].replace('_', "");
     let value = if text.bytes().all(|byte| byte.is_ascii_digit()) {
         text.parse().ok().map(Value::Int)
     } else {
-        let float = text.parse().ok().filter(|float: &f64| float.is_finite());
-        float.map(Value::Float).or_else(|| duration(&text).map(Value::Duration))
+        text.parse().ok().filter(|float: &f64| float.is_finite()).map(Value::Float)
     };
     let help = "write it like 12, 2.5, 30s or 1h30m; the units are ms, s, m, h, d and w";
     let bad = || Token::Bad("this is neither a number nor a duration, or it is too large".into(), help);
@@ -160,13 +159,22 @@ fn time_of_day(text: &str) -> Option<SignedDuration> {
     (parts.next().is_none() && seconds <= 86_400).then(|| SignedDuration::from_secs(seconds))
 }
 
-fn duration(mut text: &str) -> Option<SignedDuration> {
-    let mut seconds = 0.0;
-    while !text.is_empty() {
-        let amount = run(text, |c| c.is_ascii_digit() || c == '.');
-        let unit = run(&text[amount.len()..], char::is_alphabetic);
-        seconds += amount.parse::<f64>().ok()? * UNITS.iter().find(|(name, _)| *name == unit)?.1;
-        text = &text[amount.len() + unit.len()..];
+/// The length of the word at the start, with any decimal points in it.
+fn numeral(text: &str) -> usize {
+    let mut length = run(text, in_word).len();
+    while length > 0 && starts_like(&text[length..], ".0") {
+        length += 1 + run(&text[length + 1..], in_word).len();
     }
-    SignedDuration::try_from_secs_f64(seconds).ok()
+    length
+}
+
+/// The longest duration at the start, and its length. It may have spaces, as in `1h 30m` and `90 min`.
+fn duration(text: &str, first_word: usize) -> Option<(SignedDuration, usize)> {
+    let next_word = |end: &usize| {
+        let start = end + run(&text[*end..], |c| c == ' ').len();
+        Some(start + numeral(&text[start..])).filter(|end| *end > start)
+    };
+    let read = |end: usize| Some((bifrost_source::duration(&text[..end].replace('_', ""))?, end));
+    let ends = std::iter::successors(Some(first_word), next_word).take(DURATION_WORDS);
+    ends.filter_map(read).filter(|(span, _)| !span.is_negative()).last()
 }

@@ -291,6 +291,6 @@ pub(crate) fn path(table: &Table, key: &str) -> Option<PathBuf> {
 
 pub(crate) fn duration(table: &Table, key: &str) -> Option<SignedDuration> {
     let allowed = SignedDuration::from_secs(1)..=SignedDuration::from_hours(24 * 366);
-    let read = |text: &str| text.parse().ok().filter(|duration| allowed.contains(duration));
+    let read = |text: &str| bifrost_source::duration(text).filter(|duration| allowed.contains(duration));
     table.get(key)?.read("a time from a second to a year", r#""90s", "15m" or "12h""#, read)
 }
