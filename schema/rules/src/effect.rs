@@ -72,9 +72,10 @@ impl Action {
         "call",
     ];
 
-    /// `kind` is one of [`Self::NAMES`].
-    pub(crate) fn new(kind: &str, name: SmolStr, present_only: bool) -> Self {
+    /// Nothing, unless `kind` is one of [`Self::NAMES`].
+    pub(crate) fn new(kind: &str, name: SmolStr, present_only: bool) -> Option<Self> {
         let make = match kind {
+            "open_aperture" => return Some(Self::OpenAperture { outer: name, present_only }),
             "expose_dns" => Self::ExposeDns,
             "spawn_container" => Self::SpawnContainer,
             "spawn_process" => Self::SpawnProcess,
@@ -83,9 +84,9 @@ impl Action {
             "home_assistant" => Self::HomeAssistant,
             "open_firewall" => Self::OpenFirewall,
             "call" => Self::Call,
-            _ => return Self::OpenAperture { outer: name, present_only },
+            _ => return None,
         };
-        make(Named { name, arguments: BTreeMap::new() })
+        Some(make(Named { name, arguments: BTreeMap::new() }))
     }
 
     /// What rule files call it, such as `open_aperture`.
@@ -147,6 +148,11 @@ impl Action {
 
     pub(crate) fn is_aperture(&self) -> bool {
         matches!(self, Self::OpenAperture { .. })
+    }
+
+    /// True if it lets something be reached that otherwise could not be.
+    pub(crate) fn opens(&self) -> bool {
+        self.is_aperture() || self.is_about_a_service() || matches!(self, Self::OpenFirewall(_))
     }
 
     pub(crate) fn is_about_a_service(&self) -> bool {

@@ -4,6 +4,7 @@
 //! each with an [`Outcome`]: what the rules changed, and which effects they now want.
 
 mod compile;
+mod doubt;
 mod effect;
 mod engine;
 mod faults;
@@ -17,8 +18,9 @@ mod rule;
 mod submission;
 mod syntax;
 
+pub use doubt::Doubt;
 pub use effect::{Action, Effect, Named};
-pub use engine::{Engine, Memory, Restart, UnknownRule, Why};
+pub use engine::{Engine, Memory, Progress, Restart, UnknownRule, Why};
 pub use limits::MAX_FILE_BYTES;
 pub use outcome::{Alarm, AlarmKind, Lifetime, Outcome, Rejected};
 pub use pattern::{Pattern, TooMuchWork};

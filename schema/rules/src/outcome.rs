@@ -24,6 +24,9 @@ pub struct Outcome {
     pub changes: Vec<Edit>,
     /// Edits to store: they do the same for the graph without observed and derived facts.
     pub declared: Vec<Edit>,
+    /// What `react` rules and their roll-backs did to observed nodes, such as people. To make that outlast
+    /// a restart, give these in [`Restart::observed`](crate::Restart::observed), after the sightings.
+    pub observed: Vec<Edit>,
     /// Whether [`Engine::memory`](crate::Engine::memory) must be stored with them.
     pub memory_changed: bool,
     /// Effects that are now wanted.

@@ -25,6 +25,8 @@ pub enum RuleKind {
 
 pub(crate) struct Rule {
     pub name: SmolStr,
+    /// As it was written, on one line.
+    pub text: Arc<str>,
     pub kind: RuleKind,
     pub shape: Shape,
     pub rewrite: Rewrite,
@@ -41,6 +43,8 @@ pub(crate) struct Rule {
     /// Whether a hold's own changes could alter its match, so that it must be judged without them.
     pub sees_itself: bool,
     pub reads_clock: bool,
+    /// True if it matches only while someone is there who may be authorised.
+    pub needs_staff: bool,
     /// Where it came from, if not from the site.
     pub submission: Option<Arc<Submission>>,
 }

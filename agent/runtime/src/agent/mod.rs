@@ -197,7 +197,8 @@ impl Agent {
         observed.extend(self.views.populate(graph, &self.slice));
         observed.extend(self.readings.populate(graph, &self.slice));
         let clock_untrusted = !self.federation.status().clock_trusted;
-        let restart = Restart { memory, observed, unwatched: self.unwatched(), clock_untrusted };
+        let restart =
+            Restart { memory, observed, unwatched: self.unwatched(), clock_untrusted, ..Restart::default() };
         let (engine, outcome) = Engine::restore(program, graph.clone(), restart, self.now());
         (self.engine, self.fault, self.shapes) = (engine, None, None);
         self.announce(|| News::Reloaded);

@@ -87,7 +87,8 @@ impl<'a> Compiler<'a> {
             let message = format!("the topology's `{subject}` uses `${{{missing}}}`, which is not given");
             return Err(self.error(&call.span, message, &format!("add `{missing} = …` in the brackets")));
         }
-        Ok(Action::new(effect, subject.clone(), arguments.present_only))
+        Action::new(effect, subject.clone(), arguments.present_only)
+            .ok_or_else(|| self.error(&call.span, format!("there is no effect `{effect}`"), "remove it"))
     }
 
     fn further(&mut self, effect: &str, name: &Word, written: &syntax::Expr, left: &Left) -> Checked<Expr> {

@@ -126,6 +126,7 @@ impl<'a> Compiler<'a> {
         }
         let mut rule = Rule {
             name: written.name.text.clone(),
+            text: self.text(&written.span).into(),
             kind: written.kind,
             shape: left.shape,
             rewrite,
@@ -138,6 +139,7 @@ impl<'a> Compiler<'a> {
             follows: false,
             sees_itself: false,
             reads_clock: false,
+            needs_staff: false,
             submission: self.submission.clone(),
         };
         plan::finish(&mut rule, &self.classes, &self.controls);

@@ -5,7 +5,7 @@ use bifrost_bigraph::Controls;
 use super::Reach;
 use crate::RuleKind;
 use crate::operator::Function;
-use crate::rule::{Class, Condition, Expr, Hand, Position, Role, Rule};
+use crate::rule::{Class, ClassId, Condition, Expr, Field, Hand, Position, Role, Rule, Shape};
 
 pub(super) fn finish(rule: &mut Rule, classes: &[Class], controls: &Controls) {
     let positions = &rule.shape.positions;
@@ -16,6 +16,7 @@ pub(super) fn finish(rule: &mut Rule, classes: &[Class], controls: &Controls) {
         rule.shape.conditions.push(Condition { expr, text: "now".into(), absence: None });
     }
     rule.reads_clock = rule.shape.conditions.iter().any(|condition| condition.expr.reads_clock());
+    rule.needs_staff = needed(&rule.shape).any(|class| may_be_staff(&classes[class as usize], controls));
     if rule.kind == RuleKind::Hold {
         let rewrite = &rule.rewrite;
         let reads = rewrite.values.iter().any(|value| !matches!(value, Expr::Constant(_)));
@@ -23,6 +24,35 @@ pub(super) fn finish(rule: &mut Rule, classes: &[Class], controls: &Controls) {
         rule.follows = reads || borrows || rule.wanderer(classes, controls).is_some();
         rule.sees_itself = Reach::of(rule, classes, controls).is_changed_by(rule, controls);
     }
+}
+
+/// The classes of which a match needs members.
+fn needed(shape: &Shape) -> impl Iterator<Item = ClassId> {
+    let counts = shape.positions.iter().flat_map(|position| &position.counts);
+    let mut classes: Vec<_> = counts.filter(|count| count.least > 0).map(|count| count.class).collect();
+    for condition in &shape.conditions {
+        condition.expr.walk(&mut |expr| {
+            if let Expr::Count(at, class, _) = expr
+                && condition.absence != Some((*at, *class))
+            {
+                classes.push(*class);
+            }
+        });
+    }
+    classes.into_iter().chain(shape.positions.iter().filter_map(Position::class))
+}
+
+/// True for a class of people that is not limited to visitors.
+fn may_be_staff(class: &Class, controls: &Controls) -> bool {
+    let Class::Nodes { control, tests, .. } = class else { return false };
+    let bars_staff = |test: &Expr| {
+        let Expr::Binary(operator, parts) = test else { return false };
+        let [Expr::Field(_, Field::Property(key)), Expr::Constant(value)] = &**parts else { return false };
+        controls.key_name(*key) == "authorized"
+            && operator.apply(Some(&true.into()), value.as_ref()) != Some(true.into())
+    };
+    controls.control("Person").is_some_and(|person| controls.is_a(*control, person))
+        && !tests.iter().any(bars_staff)
 }
 
 /// From the first position, always goes on to the one that is likely to have the fewest candidates.

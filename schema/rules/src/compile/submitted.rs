@@ -162,6 +162,7 @@ impl<'a> Compiler<'a> {
             Shape { positions: vec![Position::default()], conditions: vec![never], plans: Vec::new() };
         let mut rule = Rule {
             name: Default::default(),
+            text: "".into(),
             kind: RuleKind::Hold,
             shape,
             rewrite: Rewrite::default(),
@@ -174,6 +175,7 @@ impl<'a> Compiler<'a> {
             follows: false,
             sees_itself: false,
             reads_clock: false,
+            needs_staff: false,
             submission: None,
         };
         plan::finish(&mut rule, &self.classes, &self.controls);

@@ -54,19 +54,19 @@ impl Engine {
     /// A node lasts no longer than its parent.
     pub(super) fn added(&mut self, node: NodeId, origin: Option<Origin>) {
         let inherited = || (!self.is_declared(self.graph().parent(node))).then_some(Origin::Observed);
-        match origin.or_else(inherited) {
-            None => self.outcome.declared.push(Edit::Add(self.graph().spec(node))),
-            origin => self.origins.put(node, origin),
+        let lasting = origin.is_none();
+        if let Some(origin) = origin.or_else(inherited) {
+            self.origins.put(node, Some(origin));
+        }
+        if lasting {
+            self.record(Edit::Add(self.graph().spec(node)), [Some(node), self.graph().parent(node)]);
         }
     }
 
     pub(super) fn change(&mut self, node: NodeId, content: Content, declared: bool) -> Result<(), Error> {
-        let mut stored = declared && self.is_declared(Some(node));
-        if let (true, Content::Parent(Some(parent))) = (stored, &content) {
-            stored = self.is_declared(self.graph().find(parent));
-        }
-        if stored {
-            self.outcome.declared.push(content.clone().edit(self.graph(), node));
+        if declared {
+            let parent = if let Content::Parent(Some(id)) = &content { self.graph().find(id) } else { None };
+            self.record(content.clone().edit(self.graph(), node), [Some(node), parent]);
         }
         self.write(node, content)
     }
@@ -76,8 +76,8 @@ impl Engine {
         if !self.graph().contains(top) {
             return;
         }
-        if declared && self.is_declared(Some(top)) {
-            self.outcome.declared.push(Edit::Remove { id: self.graph().id(top).into() });
+        if declared {
+            self.record(Edit::Remove { id: self.graph().id(top).into() }, [Some(top), None]);
         }
         let nodes: smallvec::SmallVec<[NodeId; 4]> = self.graph().subtree(top).collect();
         for node in nodes {
@@ -95,6 +95,24 @@ impl Engine {
             self.disown(node);
         }
         self.matcher.edit(|graph| graph.remove(top));
+    }
+
+    /// Reports a lasting edit, as declared only if all the nodes that it involves are.
+    fn record(&mut self, edit: Edit, involved: [Slot; 2]) {
+        let origins = || involved.iter().filter_map(|slot| self.origins.get(&(*slot)?));
+        if origins().next().is_none() {
+            self.outcome.declared.push(edit);
+        } else if origins().all(|origin| matches!(origin, Origin::Observed)) {
+            self.outcome.observed.push(edit);
+        }
+    }
+
+    /// Makes the caller's edits. It knows what it did to observed nodes, so that is not reported back.
+    pub(super) fn apply_all(&mut self, edits: &[Edit], lifetime: Lifetime) -> Result<(), Error> {
+        let reported = self.outcome.observed.len();
+        let applied = edits.iter().try_for_each(|edit| self.apply(edit, lifetime));
+        self.outcome.observed.truncate(reported);
+        applied
     }
 
     /// Edits that put back one node, as it would be without holds.

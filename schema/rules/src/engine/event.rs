@@ -70,7 +70,7 @@ impl Engine {
     }
 
     /// A change that cannot fail, and so cannot be rejected.
-    pub(super) fn observe(&mut self, change: &dyn Fn(&mut Self)) {
+    pub(super) fn impose(&mut self, change: &dyn Fn(&mut Self)) {
         let observed = self.transact(Lifetime::Observed, &|engine| {
             change(engine);
             Ok(())
@@ -84,10 +84,10 @@ impl Engine {
         self.matcher.clock.set(now, &self.program.0.zone);
         if step.is_negative() {
             self.rejudge_clock();
-            self.observe(&|engine| engine.shift_timers(step));
+            self.impose(&|engine| engine.shift_timers(step));
         }
         if self.deadline().is_some_and(|deadline| deadline <= now) {
-            self.observe(&|engine| {
+            self.impose(&|engine| {
                 let due = engine.timers.iter().take_while(|(timer, _)| *timer <= now);
                 engine.matcher.news().extend(due.map(|(_, key)| key.clone()));
             });
@@ -115,7 +115,7 @@ impl Engine {
     pub(super) fn conclude(&mut self) -> Outcome {
         if !self.refused.is_empty() {
             self.retrying = true;
-            self.observe(&|engine| engine.matcher.news().extend(engine.refused.iter().cloned()));
+            self.impose(&|engine| engine.matcher.news().extend(engine.refused.iter().cloned()));
             self.retrying = false;
         }
         // A rule that still loops takes a while to show it, and a withdrawal must not wait for that.
@@ -147,7 +147,7 @@ impl Engine {
 
     fn reject(&mut self, point: Point, rejected: Rejected) -> Rejected {
         self.start_over(point);
-        self.observe(&|_| {});
+        self.impose(&|_| {});
         rejected
     }
 
@@ -225,7 +225,7 @@ impl Engine {
         }
         rested.iter().for_each(|(rule, _)| self.switch(*rule, false));
         self.reconsider_apertures();
-        self.observe(&|_| {});
+        self.impose(&|_| {});
         let is_old = |alarm: &Alarm| {
             rested.iter().any(|(_, stop)| (&stop.alarm.rule, stop.alarm.kind) == (&alarm.rule, alarm.kind))
         };

@@ -41,6 +41,11 @@ impl Hidden {
         self.nodes.iter().filter_map(|node| Some((node.id.as_str(), node.owned.as_deref()?)))
     }
 
+    /// The id of the subtree's top, unless a hold had made that node.
+    pub fn top(&self) -> Option<&SmolStr> {
+        self.nodes.first().map(|node| &node.id)
+    }
+
     /// For a fingerprint.
     pub fn spelling(&self) -> std::collections::BTreeSet<String> {
         self.nodes.iter().map(|node| format!("{:?}", node.edits)).collect()
@@ -99,14 +104,15 @@ impl Engine {
     pub(super) fn unhide(&mut self, hidden: &Hidden, key: &MatchKey) {
         hidden.ties(key).for_each(|tie| self.hiders.put(tie, None));
         // The store never heard that they were gone.
-        let stored = self.outcome.declared.len();
+        let (declared, observed) = (self.outcome.declared.len(), self.outcome.observed.len());
         for HiddenNode { id, declared, edits, owned } in &hidden.nodes {
             self.apply_where_possible(edits, if *declared { Lifetime::Declared } else { Lifetime::Observed });
             if let Some((node, owned)) = self.graph().find(id).zip(owned.clone()) {
                 self.own(node, owned);
             }
         }
-        self.outcome.declared.truncate(stored);
+        self.outcome.declared.truncate(declared);
+        self.outcome.observed.truncate(observed);
     }
 
     /// Ends the holds that hide what an edit names. If they still match, they begin again before anyone can tell.

@@ -13,7 +13,7 @@ use super::react::{Owned, Undo};
 use super::state::Phase;
 use crate::matcher::MatchKey;
 use crate::rule::UNWATCHED;
-use crate::{Action, RuleKind};
+use crate::{Action, Doubt, Progress, RuleKind};
 
 const FORMAT: u32 = 1;
 
@@ -35,6 +35,10 @@ pub struct Restart {
     pub observed: Vec<Edit>,
     /// The ids of nodes under which no absence can be judged.
     pub unwatched: Vec<String>,
+    /// What is in doubt.
+    pub doubts: Vec<Doubt>,
+    /// The last [`Engine::progress`], if the agent has only been given a new program or graph.
+    pub progress: Progress,
     /// Whether the time may be wrong.
     pub clock_untrusted: bool,
 }

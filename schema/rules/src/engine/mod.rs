@@ -6,14 +6,15 @@ mod effects;
 mod event;
 mod hiding;
 mod hold;
-mod ledger;
 mod memory;
+mod progress;
 mod react;
 mod rewrite;
 mod settle;
 mod shortfall;
 mod state;
 mod submitted;
+mod undo_map;
 mod why;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,15 +22,16 @@ use std::sync::Arc;
 
 use bifrost_bigraph::{Edit, Graph, NodeId, Value};
 use jiff::Timestamp;
-use ledger::Ledger;
 pub use memory::{Memory, Restart};
+pub use progress::Progress;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smol_str::SmolStr;
+use undo_map::UndoMap;
 pub use why::{UnknownRule, Why};
 
 use crate::matcher::{Clock, MatchKey, Matcher};
 use crate::rule::{Rule, UNWATCHED};
-use crate::{Effect, Lifetime, Outcome, Program, Rejected};
+use crate::{Doubt, Effect, Lifetime, Outcome, Program, Rejected};
 
 /// A graph, and a program's rules running over it. The same inputs always give the same outcomes.
 #[derive(Clone)]
@@ -38,12 +40,12 @@ pub struct Engine {
     matcher: Matcher,
 
     // These are rolled back with the graph.
-    instances: Ledger<FxHashMap<MatchKey, state::Instance>>,
-    layers: Ledger<cells::Layers>,
-    origins: Ledger<FxHashMap<NodeId, edits::Origin>>,
-    hiders: Ledger<BTreeMap<hiding::Hider, ()>>,
-    owned: Ledger<FxHashMap<NodeId, Arc<react::Owned>>>,
-    claims: Ledger<FxHashMap<Effect, effects::Claims>>,
+    instances: UndoMap<FxHashMap<MatchKey, state::Instance>>,
+    layers: UndoMap<cells::Layers>,
+    origins: UndoMap<FxHashMap<NodeId, edits::Origin>>,
+    hiders: UndoMap<BTreeMap<hiding::Hider, ()>>,
+    owned: UndoMap<FxHashMap<NodeId, Arc<react::Owned>>>,
+    claims: UndoMap<FxHashMap<Effect, effects::Claims>>,
 
     // These follow from `instances`.
     timers: BTreeSet<(Timestamp, MatchKey)>,
@@ -64,6 +66,8 @@ pub struct Engine {
     vetoes: FxHashMap<MatchKey, MatchKey>,
     /// Holds that were dropped, each with the end of its wait.
     interrupted: FxHashMap<MatchKey, Timestamp>,
+    /// Holds that go on from an earlier engine, each with the time at which it read `now`.
+    resumed: FxHashMap<MatchKey, Timestamp>,
     retrying: bool,
 }
 
@@ -82,12 +86,12 @@ impl Engine {
                 Clock::new(now, !restart.clock_untrusted, &program.0.zone),
             ),
             program,
-            instances: Ledger::default(),
-            layers: Ledger::default(),
-            origins: Ledger::default(),
-            hiders: Ledger::default(),
-            owned: Ledger::default(),
-            claims: Ledger::default(),
+            instances: UndoMap::default(),
+            layers: UndoMap::default(),
+            origins: UndoMap::default(),
+            hiders: UndoMap::default(),
+            owned: UndoMap::default(),
+            claims: UndoMap::default(),
             timers: BTreeSet::new(),
             refused: BTreeSet::new(),
             stopped: BTreeMap::new(),
@@ -99,12 +103,15 @@ impl Engine {
             agenda: settle::Agenda::default(),
             vetoes: FxHashMap::default(),
             interrupted: FxHashMap::default(),
+            resumed: FxHashMap::default(),
             retrying: false,
         };
-        engine.observe(&|engine| {
+        engine.impose(&|engine| {
             engine.apply_where_possible(&restart.observed, Lifetime::Observed);
             restart.unwatched.iter().for_each(|id| engine.mark_unwatched(id, true));
+            restart.doubts.iter().for_each(|doubt| engine.set_doubt(doubt, true));
             engine.recall(&restart.memory);
+            engine.resume_holds(&restart.progress);
         });
         engine.outcome.memory_changed = engine.memory() != restart.memory;
         let outcome = engine.announce();
@@ -121,7 +128,24 @@ impl Engine {
         now: Timestamp,
     ) -> Result<Outcome, Rejected> {
         self.catch_up(now);
-        self.transact(lifetime, &|engine| edits.iter().try_for_each(|edit| engine.apply(edit, lifetime)))?;
+        self.transact(lifetime, &|engine| engine.apply_all(edits, lifetime))?;
+        Ok(self.conclude())
+    }
+
+    /// Makes observed edits, and begins (`true`) or ends doubts, in one step: no rule sees one without the other.
+    ///
+    /// If the graph cannot take an edit, nothing changes, not even the doubts.
+    pub fn observe(
+        &mut self,
+        edits: &[Edit],
+        doubts: &[(Doubt, bool)],
+        now: Timestamp,
+    ) -> Result<Outcome, Rejected> {
+        self.catch_up(now);
+        self.transact(Lifetime::Observed, &|engine| {
+            doubts.iter().for_each(|(doubt, begins)| engine.set_doubt(doubt, *begins));
+            engine.apply_all(edits, Lifetime::Observed)
+        })?;
         Ok(self.conclude())
     }
 
@@ -141,7 +165,7 @@ impl Engine {
     /// and no upper bound on a count holds at, inside or around the node.
     pub fn set_unwatched(&mut self, id: &str, unwatched: bool, now: Timestamp) -> Outcome {
         self.catch_up(now);
-        self.observe(&|engine| engine.mark_unwatched(id, unwatched));
+        self.impose(&|engine| engine.mark_unwatched(id, unwatched));
         self.conclude()
     }
 
@@ -153,7 +177,7 @@ impl Engine {
         }
         if std::mem::replace(&mut self.matcher.clock.trusted, trusted) != trusted {
             self.rejudge_clock();
-            self.observe(&|_| {});
+            self.impose(&|_| {});
         }
         self.advance(now)
     }
@@ -162,7 +186,7 @@ impl Engine {
     /// effects. A hold goes on wanting it, and raises an alarm.
     pub fn effect_failed(&mut self, effect: &Effect, reason: &str, now: Timestamp) -> Outcome {
         self.catch_up(now);
-        self.observe(&|engine| engine.take_back(effect, reason));
+        self.impose(&|engine| engine.take_back(effect, reason));
         let alarms = self.failure_alarms(effect, reason);
         if !alarms.is_empty() && self.failures.insert(effect.clone(), reason.into()).is_none() {
             self.outcome.alarms.extend(alarms);
@@ -202,6 +226,15 @@ impl Engine {
         self.claimants(effect).map(|rule| self.program.0.rules[rule].name.to_string()).collect()
     }
 
+    /// True if an effect gives access, and false if it may be protecting something. An agent that cannot go on
+    /// withdraws the first kind and keeps the second.
+    ///
+    /// Apertures, services, exposed names and firewall openings give access. So does any other effect if each
+    /// rule that wants it needs someone there who may be authorised, as a rule that unlocks a door does.
+    pub fn grants(&self, effect: &Effect) -> bool {
+        effect.action.opens() || self.claimants(effect).all(|rule| self.program.0.rules[rule].needs_staff)
+    }
+
     /// The devices in a place that an authorised person there carries, or is the `owner` of by name or id.
     pub fn present_devices(&self, place: &str) -> Vec<NodeId> {
         let graph = self.graph();
@@ -224,6 +257,12 @@ impl Engine {
 
     fn rule(&self, key: &MatchKey) -> &Rule {
         &self.program.0.rules[key.rule()]
+    }
+
+    fn set_doubt(&mut self, doubt: &Doubt, begins: bool) {
+        if let Doubt::Place(id) = doubt {
+            self.mark_unwatched(id, begins);
+        }
     }
 
     fn mark_unwatched(&mut self, id: &str, unwatched: bool) {

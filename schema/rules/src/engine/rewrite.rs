@@ -42,7 +42,7 @@ pub(super) struct Applied {
     /// How to take back a react that has effects.
     pub undo: Vec<Undo>,
     /// The rule's actions with their arguments, if they have any.
-    filled: Option<Box<[Action]>>,
+    pub filled: Option<Box<[Action]>>,
 }
 
 impl Applied {
@@ -102,7 +102,7 @@ impl Engine {
 
     /// On an error, the caller rolls back the steps that were made.
     pub(super) fn rewrite(&mut self, rule: &Rule, key: &MatchKey, slots: &[Slot]) -> Result<Applied, Error> {
-        let time = self.now();
+        let time = self.resumed.get(key).copied().unwrap_or_else(|| self.now());
         let inputs = self.inputs(rule, slots, time);
         let mut nodes: SmallVec<[Slot; 8]> = slots.iter().chain(&inputs.parents).copied().collect();
         let given = nodes.len();

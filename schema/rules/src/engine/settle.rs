@@ -13,6 +13,8 @@ use crate::{Alarm, AlarmKind, RuleKind, limits};
 
 /// Holds that may have ended go before every rule that may begin.
 const REVIEW: u32 = 0;
+/// A linger from an earlier engine is reviewed last, once the other holds have remade what it depends on.
+const LATE_REVIEW: u32 = u32::MAX;
 
 /// What a turn did to the graph or the effects.
 #[derive(PartialEq)]
@@ -54,6 +56,10 @@ struct Link {
 }
 
 impl Agenda {
+    pub fn review_last(&mut self, key: MatchKey) {
+        self.turns.push(Reverse((LATE_REVIEW, key, None)));
+    }
+
     /// The rules that come up again and again among the causes of the newest change.
     fn looping(&self) -> Vec<usize> {
         let causes = std::iter::successors(self.chain.last(), |link| self.chain.get(link.cause? as usize));
@@ -71,6 +77,7 @@ impl Engine {
         agenda.turns.clear();
         agenda.chain.clear();
         self.interrupted.clear();
+        self.resumed.clear();
         if settled.is_err() {
             agenda.ended.clear();
             agenda.suspects.clear();
@@ -90,7 +97,7 @@ impl Engine {
             }
             let point = rule.submission.is_some().then(|| self.point());
             let did = match rule.kind {
-                RuleKind::Hold if rank == REVIEW => self.review_hold(rule, &key),
+                RuleKind::Hold if matches!(rank, REVIEW | LATE_REVIEW) => self.review_hold(rule, &key),
                 RuleKind::Hold => self.start_hold(rule, &key),
                 _ => {
                     self.forget_ended();

@@ -55,6 +55,7 @@ pub(super) struct Point {
     owned: usize,
     claims: usize,
     declared: usize,
+    observed: usize,
     alarms: usize,
     acts: usize,
 }
@@ -99,6 +100,7 @@ impl Engine {
             owned: self.owned.log.len(),
             claims: self.claims.log.len(),
             declared: self.outcome.declared.len(),
+            observed: self.outcome.observed.len(),
             alarms: self.outcome.alarms.len(),
             acts: self.outcome.acts.len(),
         }
@@ -119,6 +121,7 @@ impl Engine {
         self.owned.roll_back(point.owned);
         self.claims.roll_back(point.claims);
         self.outcome.declared.truncate(point.declared);
+        self.outcome.observed.truncate(point.observed);
         self.outcome.alarms.truncate(point.alarms);
         self.outcome.acts.truncate(point.acts);
     }

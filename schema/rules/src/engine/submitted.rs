@@ -23,14 +23,14 @@ impl Engine {
 
         let mut trial = self.clone();
         trial.catch_up(now);
-        trial.observe(&|engine| {
+        trial.impose(&|engine| {
             changed.iter().filter(|rule| **rule < before.rules.len()).for_each(|rule| engine.retire(*rule));
         });
         trial.matcher.reprogram(after.clone(), &changed);
         trial.program = program;
         trial.stopped.retain(|rule, _| !changed.contains(rule));
         trial.reconsider_apertures();
-        trial.observe(&|_| {});
+        trial.impose(&|_| {});
         let is_new = |name: &str| changed.iter().any(|rule| after.rules[*rule].name == name);
         if let Some(alarm) = trial.outcome.alarms.iter().find(|alarm| is_new(&alarm.rule)) {
             return Err(Refusal::Unsafe(alarm.clone()));

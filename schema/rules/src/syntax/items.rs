@@ -82,6 +82,7 @@ impl Parser<'_> {
         };
         let mut rule = self.left(kind, name)?;
         while self.clause(&mut rule)? {}
+        rule.span = self.since(rule.span.start);
         let whole = self.is(0, ";") || self.at_item() || *self.peek(0) == Token::End;
         file.rules.extend(whole.then_some(rule));
         self.end()
@@ -111,7 +112,17 @@ impl Parser<'_> {
     fn left(&mut self, kind: RuleKind, name: Word) -> Parsed<Rule> {
         let left = self.side()?;
         let (guards, effects, whiles, settings) = Default::default();
-        Ok(Rule { kind, name, left, right: None, guards, effects, whiles, settings })
+        Ok(Rule {
+            kind,
+            span: self.since(name.span.start),
+            name,
+            left,
+            right: None,
+            guards,
+            effects,
+            whiles,
+            settings,
+        })
     }
 
     fn clause(&mut self, rule: &mut Rule) -> Parsed<bool> {

@@ -40,6 +40,8 @@ pub(crate) struct Control {
 pub(crate) struct Rule {
     pub kind: RuleKind,
     pub name: Word,
+    /// From its name to its last clause.
+    pub span: Span,
     pub left: Side,
     pub right: Option<Side>,
     pub guards: Vec<Expr>,

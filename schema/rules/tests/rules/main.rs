@@ -8,6 +8,7 @@ mod guards;
 mod holds;
 mod meeting;
 mod naive;
+mod progress;
 mod reacts;
 mod safety;
 mod site;

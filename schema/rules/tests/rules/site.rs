@@ -123,6 +123,19 @@ impl Site {
         *self = Self::boot(self.engine.program().clone(), self.stored.clone(), restart, self.now);
     }
 
+    /// Goes on under new rules, as an agent does when it is given a new topology.
+    pub fn reload(&mut self, rules: &str, observed: Vec<Edit>) {
+        let program = compile(rules);
+        let graph = Graph::from_file(&self.stored.to_file(), program.controls().clone()).unwrap();
+        let (memory, progress) = (self.engine.memory(), self.engine.progress());
+        *self = Self::boot(
+            program,
+            graph,
+            Restart { memory, progress, observed, ..Restart::default() },
+            self.now,
+        );
+    }
+
     pub fn take(&mut self, outcome: Outcome) {
         self.stored.apply_all(&outcome.declared).expect("the declared edits replay");
         self.mirror.apply_all(&outcome.changes).expect("the changes replay");

@@ -37,13 +37,13 @@ impl<K: Clone + Ord, V: Clone> Map for BTreeMap<K, V> {
 
 /// It reads like its map.
 #[derive(Clone)]
-pub(super) struct Ledger<M: Map> {
+pub(super) struct UndoMap<M: Map> {
     map: M,
     /// What each change replaced, oldest first.
     pub log: Vec<(M::Key, Option<M::Value>)>,
 }
 
-impl<M: Map> Ledger<M> {
+impl<M: Map> UndoMap<M> {
     pub fn put(&mut self, key: M::Key, value: Option<M::Value>) {
         let old = self.map.put(key.clone(), value);
         self.log.push((key, old));
@@ -65,13 +65,13 @@ impl<M: Map> Ledger<M> {
     }
 }
 
-impl<M: Map> Default for Ledger<M> {
+impl<M: Map> Default for UndoMap<M> {
     fn default() -> Self {
         Self { map: M::default(), log: Vec::new() }
     }
 }
 
-impl<M: Map> Deref for Ledger<M> {
+impl<M: Map> Deref for UndoMap<M> {
     type Target = M;
 
     fn deref(&self) -> &M {
