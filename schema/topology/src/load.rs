@@ -13,7 +13,7 @@ use crate::effects::{self, DeviceEffect};
 use crate::reader::{Item, Reader, Table};
 use crate::services::{self, Service};
 use crate::tree::Tree;
-use crate::{Agent, Device, Member, Outer, Person, Show, Uplink};
+use crate::{Agent, Device, Member, Outer, Person, Ports, Show, Uplink};
 
 const FORMAT: i64 = 1;
 const MAX_BYTES: u64 = 8 << 20;
@@ -65,7 +65,15 @@ pub(crate) struct Post {
     pub agent: Agent,
     /// What it shows to its parent.
     pub shows: Vec<Show>,
-    pub devices: Vec<Device>,
+    pub devices: Vec<Declared>,
+    /// Those of them that have addresses.
+    pub addressed: Vec<Device>,
+}
+
+/// A device of the topology, with or without addresses.
+pub(crate) struct Declared {
+    pub id: String,
+    pub services: BTreeMap<String, Vec<Ports>>,
 }
 
 /// A person, with the places that may know them. None means all.

@@ -7,7 +7,7 @@ use bifrost_bigraph::NodeSpec;
 
 use crate::boundary::word;
 use crate::check::Mentions;
-use crate::load::{Post, Topology};
+use crate::load::{Declared, Post, Topology};
 use crate::reader::{Item, Table};
 use crate::{Device, Member, Ports, Show, Uplink, Zone, agent};
 
@@ -54,8 +54,9 @@ impl Topology {
         }
         // Given addresses come first, so that derived ones step around them.
         devices.sort_by_key(|(_, _, table)| table.get("address").is_none());
+        let mut macs = BTreeMap::new();
         for (node, item, table) in &devices {
-            self.plan_device(*node, item, table);
+            self.plan_device(*node, item, table, &mut macs);
         }
     }
 
@@ -157,24 +158,38 @@ impl Topology {
         mentions.home_assistants.extend(table.get("home_assistant").map(|item| (node, item.clone())));
         let member =
             Member { place: path.to_owned(), site: None, name, addresses: agent.addresses.clone(), zone };
-        self.posts.insert(node, Post { member, agent, shows, devices: Vec::new() });
+        self.posts.insert(node, Post { member, agent, shows, devices: Vec::new(), addressed: Vec::new() });
     }
 
-    fn plan_device(&mut self, node: usize, item: &Item, table: &Table) {
+    /// `macs` has the id of each device so far, by its agent's node and its hardware address.
+    fn plan_device(
+        &mut self,
+        node: usize,
+        item: &Item,
+        table: &Table,
+        macs: &mut BTreeMap<(usize, String), String>,
+    ) {
         let services = read_services(table);
         let mac = table
             .get("mac")
             .and_then(|item| item.read("a device's hardware address", r#""dc:a6:32:01:02:03""#, mac));
         let (id, name) = (self.tree.nodes[node].spec.id.clone(), self.tree.spatial_name(node, &self.domain));
-        let Some(post) = self.owner(node).and_then(|owner| self.posts.get_mut(&owner)) else {
+        let Some((owner, post)) =
+            self.owner(node).and_then(|owner| Some((owner, self.posts.get_mut(&owner)?)))
+        else {
             return item
                 .refuse_key("no agent owns this device", "add `agent = {}` to its place, or to one above");
         };
-        if let Some(other) = post.devices.iter().find(|other| mac.is_some() && other.mac == mac) {
-            item.refuse_key(format!("`{}` has the same `mac`", other.id), "correct one of them");
+        if let Some(other) = mac.clone().and_then(|mac| macs.insert((owner, mac), id.clone())) {
+            item.refuse_key(format!("`{other}` has the same `mac`"), "correct one of them");
+        }
+        post.devices.push(Declared { id: id.clone(), services: services.clone() });
+        // With no network of its own to hand addresses out on, an agent can hold more devices than a range would.
+        if post.agent.lan.is_none() && table.get("address").is_none() {
+            return;
         }
         let zone = post.member.zone;
-        let taken: BTreeSet<Ipv4Addr> = post.devices.iter().map(|device| device.v4).collect();
+        let taken: BTreeSet<Ipv4Addr> = post.addressed.iter().map(|device| device.v4).collect();
         let (mut v6, mut v4) = (zone.device_v6(&name), zone.device_v4(&name, &taken));
         for given in table.list("address") {
             match given.parse("an IP address", r#""192.168.7.20""#) {
@@ -188,7 +203,7 @@ impl Topology {
                 Some(IpAddr::V6(address))
                     if zone.prefix.contains(&address)
                         && zone.gateway() < address
-                        && post.devices.iter().all(|other| other.v6 != address) =>
+                        && post.addressed.iter().all(|other| other.v6 != address) =>
                 {
                     v6 = address;
                 }
@@ -201,7 +216,7 @@ impl Topology {
             }
         }
         match v4 {
-            Some(v4) => post.devices.push(Device { id, mac, v6, v4, services }),
+            Some(v4) => post.addressed.push(Device { id, mac, v6, v4, services }),
             None => item.refuse_key(
                 format!("{} has no address left", zone.v4),
                 "give the agent a larger `ipv4` range",

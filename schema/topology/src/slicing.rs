@@ -48,7 +48,7 @@ impl Topology {
             relays_for: relayed.flat_map(|peering| peering.members.iter().cloned()).collect(),
             outers: self.outers(node, &children),
             graph,
-            devices: post.devices.clone(),
+            devices: post.addressed.clone(),
             people: known.map(|(name, record)| (name.clone(), record.person.clone())).collect(),
             requires: self.requires_at(node),
             sources: self.sources_at(node, &children),

@@ -46,8 +46,7 @@ fn addresses_stay_what_they_were_released_as() {
 fn a_full_range_gives_each_device_its_own_address_and_then_says_so() {
     let room = |devices: usize| {
         let devices: String = (0..devices).map(|n| format!("devices.d{n} = {{}}\n")).collect();
-        let head =
-            "format = 1\ndomain = \"a.internal\"\n[places.room]\nagent = { ipv4 = \"192.168.1.8/29\" }";
+        let head = "format = 1\ndomain = \"a.internal\"\n[places.room]\nagent = { lan = \"eth1\", ipv4 = \"192.168.1.8/29\" }";
         format!("{head}\ndevices.z = {{ address = \"192.168.1.12\" }}\n{devices}")
     };
     let devices = good(&room(4), &[]).slice("room").unwrap().devices;
@@ -56,6 +55,29 @@ fn a_full_range_gives_each_device_its_own_address_and_then_says_so() {
     last.sort_unstable();
     assert_eq!(last, [10, 11, 12, 13, 14]);
     assert!(load(room(5), &[]).err().unwrap().to_string().contains("no address left"));
+}
+
+#[test]
+fn an_agent_with_no_lan_holds_a_campus_and_plans_no_address_that_was_not_asked_for() {
+    let mut text =
+        "format = 1\ndomain = \"a.internal\"\n[places.campus]\nagent = { ipv4 = \"192.168.1.0/24\" }\n\
+                    devices.gate = { address = \"192.168.1.9\" }\n"
+            .to_owned();
+    for room in 0..1000 {
+        text += &format!("[places.\"campus/room-{room}\"]\n");
+        for n in 0..10 {
+            text += &format!(
+                "devices.d{n} = {{ mac = \"02:00:00:{:02}:{:02}:{n:02}\" }}\n",
+                room / 100,
+                room % 100
+            );
+        }
+    }
+    let campus = good(&text, &[]).slice("campus").unwrap();
+    assert_eq!(campus.graph.nodes.len(), 11_002);
+    assert_eq!(Vec::from_iter(campus.devices.iter().map(|device| device.v4.octets())), [[192, 168, 1, 9]]);
+    let twins = text.replace("02:00:00:09:99:09", "02:00:00:00:00:00");
+    assert!(load(twins, &[]).err().unwrap().to_string().contains("has the same `mac`"));
 }
 
 #[test]
