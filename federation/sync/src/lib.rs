@@ -18,6 +18,7 @@ mod plan;
 mod status;
 
 pub use authority::{Invitation, Member, PublicKey, Root, Terms};
+pub use bifrost_wire::envelope::Revision;
 pub use clock::{Now, Time};
 pub use document::{Entries, Proven};
 pub use endpoint::{Endpoint, Event, Record, Transmit};

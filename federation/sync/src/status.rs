@@ -61,6 +61,8 @@ pub struct PeerStatus {
     pub lag: u64,
     /// The topology version that it runs.
     pub version: Option<u64>,
+    /// The latest revision of the protocol that both ends know, while it is connected.
+    pub revision: Option<u16>,
 }
 
 /// How far a topology version has come in the whole site, as far as is known here.

@@ -6,6 +6,7 @@ mod check;
 mod console;
 pub mod effects;
 mod engine;
+mod format;
 mod home_assistant;
 mod load;
 mod peerings;

@@ -15,6 +15,9 @@ use crate::{Allow, Ports, Show, Zone};
 pub type Props = BTreeMap<String, Value>;
 
 /// What one agent needs to run, and no more. It is signed, sent and stored as JSON.
+///
+/// A new key, at any depth, must be left out of the JSON unless the topology uses it. Agents of the first
+/// release can then go on reading the slices that do not.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Slice {
     /// The version of this layout: [`Slice::FORMAT`].
@@ -43,7 +46,7 @@ pub struct Slice {
     pub outers: Vec<Outer>,
     /// Its place with what is below it, down to the next agents.
     pub graph: GraphFile,
-    /// The declared devices in `graph`.
+    /// The declared devices in `graph` that have addresses. With no `lan`, only those that name one do.
     pub devices: Vec<Device>,
     /// The records of the people who are known here.
     pub people: BTreeMap<String, Person>,
@@ -67,9 +70,6 @@ pub struct Slice {
 }
 
 impl Slice {
-    /// The version of the layout that this release writes.
-    pub const FORMAT: u32 = 1;
-
     /// The agent directly above, unless this one is topmost.
     pub fn parent(&self) -> Option<&Member> {
         self.ancestors.first()

@@ -171,6 +171,7 @@ struct Frame {
     want @10 :Inventory;
     signal @11 :Signal;
   }
+  revision @12 :UInt16 = 1;  # the latest that the sender knows. The first release neither writes nor reads it
 }
 
 # Only on disk

@@ -9,8 +9,26 @@ pub use messages::*;
 
 use crate::envelope_capnp::frame;
 
-/// The format of frames. Agents with different formats do not talk.
+/// The format of frames. Agents with different formats do not talk, so additions raise the [`Revision`] instead.
 pub const FORMAT: u16 = 1;
+
+/// How much of the protocol an agent knows. Each revision adds to those before it, and two agents use the
+/// lower of theirs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Revision(pub u16);
+
+impl Revision {
+    /// The first release's.
+    pub const FIRST: Self = Self(1);
+    /// This release's.
+    pub const CURRENT: Self = Self(2);
+}
+
+impl Default for Revision {
+    fn default() -> Self {
+        Self::FIRST
+    }
+}
 
 /// One message between two agents.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +37,8 @@ pub struct Frame {
     pub session: u64,
     /// The receiver's name for it, or 0 until the sender has admitted the receiver.
     pub echo: u64,
+    /// The latest revision that the sender knows.
+    pub revision: Revision,
     /// What it says.
     pub body: Body,
 }
@@ -37,6 +57,7 @@ macro_rules! bodies {
                     frame.set_format(FORMAT);
                     frame.set_session(self.session);
                     frame.set_echo(self.echo);
+                    frame.set_revision(self.revision.0);
                     match &self.body {
                         $(Body::$variant(message) => message.write(frame.$init()),)*
                     }
@@ -51,7 +72,8 @@ macro_rules! bodies {
                     let body = match frame.which()? {
                         $(frame::$variant(reader) => Body::$variant($message::read(reader?)?),)*
                     };
-                    Ok(Self { session: frame.get_session(), echo: frame.get_echo(), body })
+                    let revision = Revision(frame.get_revision());
+                    Ok(Self { session: frame.get_session(), echo: frame.get_echo(), revision, body })
                 })
             }
         }

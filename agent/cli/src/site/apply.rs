@@ -66,6 +66,7 @@ impl Apply {
                 rewired.join(", ")
             );
         }
+        description += &changes::novelties(parcels.values().map(|parcel| &parcel.slice), &changes);
         if !json {
             print!("{description}");
         } else if !self.yes && !self.dry_run {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bifrost_topology::Slice;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -72,6 +73,20 @@ pub fn describe(changes: &[Change]) -> String {
         }
     }
     text
+}
+
+/// For people: the agents whose changed slices the first release would refuse, and why.
+pub fn novelties<'a>(slices: impl Iterator<Item = &'a Slice>, changes: &[Change]) -> String {
+    let changed: BTreeSet<_> = changes.iter().map(|change| &change.place).collect();
+    let mut groups: BTreeMap<_, Vec<&str>> = BTreeMap::new();
+    for slice in slices.filter(|slice| changed.contains(&slice.place)) {
+        groups.entry(Vec::from_iter(slice.novelties()).join("`, `")).or_default().push(&slice.place);
+    }
+    groups.remove("");
+    let line = |(new, places): (String, Vec<&str>)| {
+        format!("The first release lacks `{new}`, and would refuse this version at: {}\n", places.join(", "))
+    };
+    groups.into_iter().map(line).collect()
 }
 
 fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {

@@ -9,6 +9,7 @@ mod browser;
 mod maps;
 mod pi;
 mod policy;
+mod releases;
 mod room;
 mod services;
 mod site;

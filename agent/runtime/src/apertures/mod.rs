@@ -77,7 +77,7 @@ impl Apertures {
     pub fn on_federation(&self, event: &federation::Event) {
         use federation::Event::{Gone, Live, Signal};
         match event {
-            Live { outer, member, addresses } => {
+            Live { outer, member, addresses, .. } => {
                 self.inner.handle_live(Peer::new(outer, member), addresses.clone())
             }
             Gone { outer, member } => self.inner.handle_gone(Peer::new(outer, member)),

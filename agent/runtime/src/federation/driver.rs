@@ -265,7 +265,8 @@ impl Driver {
             }
             Sync::Admitted { peer, member } => return self.name_contact(peer, member),
             Sync::Close { peer, reason } => return self.handle_close(peer, &reason),
-            Sync::Live { outer, member, peer } => {
+            Sync::Live { outer, member, peer, revision } => {
+                self.shared.revisions.write().insert(member.place.clone(), revision);
                 self.barred.remove(&member.place);
                 let addresses = self.mesh.addresses(peer.0);
                 tracing::info!(
@@ -275,11 +276,14 @@ impl Driver {
                     "live"
                 );
                 self.live.insert((outer.clone(), member.place.clone()), (peer, addresses.clone()));
-                Event::Live { outer, member: member.place, addresses }
+                Event::Live { outer, member: member.place, addresses, revision }
             }
             Sync::Gone { outer, member } => {
                 tracing::info!(outer, member = member.place, "gone");
                 self.live.remove(&(outer.clone(), member.place.clone()));
+                if self.live.keys().all(|(_, place)| *place != member.place) {
+                    self.shared.revisions.write().remove(&member.place);
+                }
                 Event::Gone { outer, member: member.place }
             }
             Sync::View { outer, member, entries } => Event::View { outer, member: member.place, entries },

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot};
 
-use super::{Entries, Pong, Reading, Status};
+use super::{Entries, Pong, Reading, Revision, Status};
 
 const MAX_SIGNALS: usize = 4096;
 const MAX_DATAGRAMS: usize = 1024;
@@ -38,6 +38,8 @@ pub(super) struct Shared {
     wake: Notify,
     pub(super) status: Mutex<Status>,
     pub(super) sink: RwLock<Option<DatagramSink>>,
+    /// For each live member's place, the latest revision that both ends know.
+    pub(super) revisions: RwLock<BTreeMap<String, Revision>>,
     time: Mutex<Option<(Duration, Instant)>>,
 }
 
@@ -107,6 +109,11 @@ impl Federation {
                 inbox.lost_signals += 1;
             }
         });
+    }
+
+    /// The latest revision of the protocol that both this agent and a member know, while that member is live.
+    pub fn revision(&self, member: &str) -> Option<Revision> {
+        self.0.shared.revisions.read().get(member).copied()
     }
 
     /// Sends a datagram over the mesh, or drops it when `to` is away or the queue is full.

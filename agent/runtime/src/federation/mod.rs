@@ -18,7 +18,7 @@ mod trial;
 use std::{net::IpAddr, path::PathBuf, sync::Arc};
 
 use anyhow::Context;
-pub use bifrost_sync::Entries;
+pub use bifrost_sync::{Entries, Revision};
 use bifrost_topology::Slice;
 pub use handle::Federation;
 pub use reading::Reading;
@@ -50,7 +50,8 @@ pub enum Event {
     /// The outer name's own properties.
     Shared { outer: String, entries: Entries },
     /// A member is connected, and has exchanged versions and revocations. Repeated when its addresses change.
-    Live { outer: String, member: String, addresses: Vec<IpAddr> },
+    /// Tell it nothing that came after `revision`.
+    Live { outer: String, member: String, addresses: Vec<IpAddr>, revision: Revision },
     /// A member is disconnected, revoked or silent.
     Gone { outer: String, member: String },
     /// A live member's word to this agent alone.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use bifrost_services::SiteAuthority;
 use bifrost_sync::{Kind, Plan, PublicKey, Root};
 use bifrost_topology::services::Authority;
@@ -21,11 +21,15 @@ pub struct Parcel {
     certified: Option<i16>,
 }
 
-/// A parcel as it is sealed, with the secret that the operator's ledger must not hold.
+/// A parcel as it is sealed, with the secret that the operator's own record must not hold.
+///
+/// It repeats the parcel's fields because `flatten` would hide unknown keys from the reader.
 #[derive(Serialize, Deserialize)]
 struct Sealed {
-    #[serde(flatten)]
-    parcel: Parcel,
+    slice: Slice,
+    far_ancestors: Vec<Member>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    certified: Option<i16>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     authority: Option<Authority>,
 }
@@ -53,15 +57,25 @@ impl Parcel {
     pub fn encode(&self, root: &Root) -> anyhow::Result<Vec<u8>> {
         let site = SiteAuthority::new(root.secret(), &self.slice.domain);
         let authority = self.certified.map(|year| site.delegate(&self.slice, year)).transpose()?;
-        Ok(serde_json::to_vec(&Sealed { parcel: self.clone(), authority })?)
+        let Self { slice, far_ancestors, certified } = self.clone();
+        let slice = Slice { format: slice.lowest_format(), ..slice };
+        Ok(serde_json::to_vec(&Sealed { slice, far_ancestors, certified, authority })?)
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> anyhow::Result<Self> {
-        const NEWER: &str = "it was made by a later release of bifrost";
-        let Sealed { mut parcel, authority } = serde_json::from_slice(bytes).context(NEWER)?;
-        parcel.slice.authority = authority;
-        ensure!(parcel.slice.format == Slice::FORMAT, NEWER);
-        Ok(parcel)
+    /// Reads what was signed. A key that this release lacks is an error: it may be one that restricts.
+    pub fn decode(bytes: &[u8]) -> anyhow::Result<Self> {
+        const LATER: &str = "it was made by a later release of bifrost";
+        let mut unknown = None;
+        let mut json = serde_json::Deserializer::from_slice(bytes);
+        let sealed = serde_ignored::deserialize(&mut json, |key| {
+            unknown.get_or_insert_with(|| key.to_string().replace(".?", ""));
+        });
+        if let Some(key) = unknown {
+            bail!("{LATER}: this one does not know `{key}`");
+        }
+        let Sealed { slice, far_ancestors, certified, authority } = sealed.context(LATER)?;
+        ensure!(Slice::READS.contains(&slice.format), "{LATER}: it has format {}", slice.format);
+        Ok(Self { slice: Slice { format: Slice::FORMAT, authority, ..slice }, far_ancestors, certified })
     }
 
     /// Whether the two agree on every setting that could cut the agent off.

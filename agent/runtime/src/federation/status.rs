@@ -54,6 +54,8 @@ pub struct PeerStatus {
     pub unconfirmed: u64,
     /// The version of the topology that it runs.
     pub version: Option<u64>,
+    /// The latest revision of the protocol that both ends know. The first release's is 1.
+    pub revision: Option<u16>,
 }
 
 /// The way to a peer.

@@ -92,6 +92,8 @@ fn rooms_with_no_address_meet_through_their_building_and_use_every_lane() {
         room.hears(|event| matches!(event, Event::Live { outer, .. } if outer == "av"));
     }
 
+    assert_eq!(a.federation.revision("hq/b"), Some(Revision::CURRENT));
+
     let view = Entries::from([("count:Person".into(), vec![2])]);
     a.federation.show("av", view.clone());
     b.hears(

@@ -155,7 +155,7 @@ impl Room {
     /// Learns where the agents next to this one in the tree can be asked for names.
     pub fn on_federation(&self, event: &federation::Event) {
         self.wanted.send_if_modified(|wanted| match event {
-            federation::Event::Live { outer, member, addresses } => {
+            federation::Event::Live { outer, member, addresses, .. } => {
                 wanted.live.insert((outer.clone(), member.clone()), addresses.clone()).as_ref()
                     != Some(addresses)
             }

@@ -186,10 +186,8 @@ impl Endpoint {
     pub(super) fn try_live(&mut self, key: PublicKey, outer: &str) {
         let Some(identity) = self.identity(key) else { return };
         let Some(circle) = self.circles.get(outer) else { return };
-        let Some(channel) = self.peers.get_mut(&key).and_then(|peer| peer.session.channels.get_mut(outer))
-        else {
-            return;
-        };
+        let Some(session) = self.peers.get_mut(&key).map(|peer| &mut peer.session) else { return };
+        let (revision, Some(channel)) = (session.revision, session.channels.get_mut(outer)) else { return };
         let view = circle.views.get(&identity.id).filter(|view| view.author.key == key);
         let (Some(view), Some(far), false) = (view, &channel.far, channel.live) else { return };
         if view.epoch.rank() != (far.own.epoch, far.own.salt) || view.head().extent < far.own.extent {
@@ -199,7 +197,12 @@ impl Endpoint {
         let member = &identity.member;
         tracing::debug!(outer, %member, "live");
         self.out.events.push_back(circle.view_event(view));
-        self.out.events.push_back(Event::Live { outer: outer.into(), member: member.clone(), peer: key });
+        self.out.events.push_back(Event::Live {
+            outer: outer.into(),
+            member: member.clone(),
+            peer: key,
+            revision,
+        });
         self.out.events.extend(channel.waiting.drain(..).map(|signal| super::signals::event(member, signal)));
         self.hurry.insert(key);
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 
 use crate::error::Fault;
-use crate::{Entries, Member, PublicKey, Time};
+use crate::{Entries, Member, PublicKey, Revision, Time};
 
 /// Something that happened.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +38,8 @@ pub enum Event {
         member: Member,
         /// Its key.
         peer: PublicKey,
+        /// The latest revision that both ends know. It holds until `Gone`.
+        revision: Revision,
     },
     /// A member that was live is disconnected, silent, revoked or removed.
     Gone {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bifrost_wire::envelope::{Body, Frame, Head, Message, Signal, Signed};
+use bifrost_wire::envelope::{Body, Frame, Head, Message, Revision, Signal, Signed};
 
 use super::{Endpoint, Transmit};
 use crate::authority::Identity;
@@ -30,6 +30,8 @@ pub(super) struct Session {
     /// 0 until the peer is admitted.
     pub theirs: u64,
     pub identity: Option<Arc<Identity>>,
+    /// The latest revision that both ends know.
+    pub revision: Revision,
     /// Whether the peer has admitted this agent.
     pub welcome: bool,
     pub heard_at: Duration,
@@ -127,7 +129,8 @@ pub(super) fn batch<'a>(items: impl IntoIterator<Item = &'a Signed>) -> usize {
 impl Endpoint {
     pub(super) fn send(&mut self, now: Now, to: PublicKey, body: Body) {
         let Some(peer) = self.peers.get_mut(&to) else { return };
-        let frame = Frame { session: peer.session.mine, echo: peer.session.theirs, body };
+        let Session { mine, theirs, .. } = peer.session;
+        let frame = Frame { session: mine, echo: theirs, revision: Revision::CURRENT, body };
         let bytes = frame.encode();
         if matches!(frame.body, Body::Deltas(_) | Body::Order(_) | Body::Offer(_)) {
             peer.outbound.spend(now.mono, cost(&frame.body, bytes.len()));

@@ -58,6 +58,7 @@ impl Endpoint {
             silent_ms: session.map(|session| now.mono.saturating_sub(session.heard_at).as_millis() as u64),
             lag: levels.iter().flatten().map(|(lag, _)| lag).sum(),
             version: heard.filter(|_| member.site == self.site()).map(|session| session.their_version),
+            revision: session.map(|session| session.revision.0),
         }
     }
 

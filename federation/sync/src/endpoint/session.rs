@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bifrost_wire::envelope::{self as wire, Body, Credential, Frame, Message, Order, Signed};
+use bifrost_wire::envelope::{self as wire, Body, Credential, Frame, Message, Order, Revision, Signed};
 
 use super::peer::{BATCH, Peer, Session, cost};
 use super::{Endpoint, Event};
@@ -67,10 +67,10 @@ impl Endpoint {
         let frame = if bytes.len() > limits::MESSAGE { Err(Fault::Oversized) } else { decode(bytes) };
         let units = frame.as_ref().map_or(1 + bytes.len() / 4096, |frame| cost(&frame.body, bytes.len()));
         peer.inbound.spend(now.mono, units);
-        let Frame { session, echo, body } = frame?;
+        let Frame { session, echo, revision, body } = frame?;
         let current = session != 0 && session == peer.session.theirs && echo == peer.session.mine;
         match body {
-            Body::Hello(credential) => self.hello(now, from, session, echo, credential),
+            Body::Hello(credential) => self.hello(now, from, session, echo, revision, credential),
             Body::Enrolled(credential) => self.take_countersignature(credential),
             Body::Refusal(refusal) => self.take_refusal(now, from, refusal),
             // An honest peer says nothing else until it is admitted, and then it has this agent's name for it.
@@ -94,6 +94,7 @@ impl Endpoint {
         key: PublicKey,
         theirs: u64,
         echo: u64,
+        revision: Revision,
         credential: Credential,
     ) -> Result<(), Fault> {
         let Some(session) = self.session(key) else { return Ok(()) };
@@ -121,6 +122,7 @@ impl Endpoint {
                     mine,
                     theirs,
                     identity: Some(identity),
+                    revision: revision.clamp(Revision::FIRST, Revision::CURRENT),
                     heard_at: now.mono,
                     ..Session::default()
                 };

@@ -128,7 +128,12 @@ fn a_parent_cannot_pose_as_its_child() {
     for credential in [childs, rebound] {
         assert_eq!(world.endpoint(VICTIM).check_card(world.agents[LONDON].key, &credential.encode()), None);
         world.connect(LONDON, VICTIM);
-        world.deliver(LONDON, VICTIM, Frame { session: 1, echo: 0, body: Body::Hello(credential) }.encode());
+        world.deliver(
+            LONDON,
+            VICTIM,
+            Frame { session: 1, echo: 0, revision: Default::default(), body: Body::Hello(credential) }
+                .encode(),
+        );
     }
     assert_dropped(&mut world, "forged", 2);
 }

@@ -9,6 +9,7 @@ mod enrolment;
 mod fuzz;
 mod insider;
 mod privacy;
+mod revisions;
 mod rollout;
 mod shared;
 mod views;

@@ -1,6 +1,4 @@
-use std::fs;
 use std::io::{BufRead, BufReader};
-use std::path::Path;
 
 use serde_json::{Value, json};
 
@@ -8,14 +6,8 @@ use super::{Lone, node};
 use crate::bed::{self, LONDON, MEETING, MEETING_RULES, PARIS, Running, wait_for};
 
 #[test]
-fn the_designs_files_run_exactly_as_printed() {
-    let Ok(design) =
-        fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/DESIGN.md"))
-    else {
-        return bed::skip("../shared/DESIGN.md is missing").unwrap_or(());
-    };
-    let block = |start: &str| design.split("```").find(|block| block.starts_with(start)).unwrap();
-    let (topology, rules) = (&block("toml\n")[5..], block("\nconst quorum"));
+fn the_first_releases_files_run_exactly_as_they_were_printed() {
+    let (topology, rules) = (crate::releases::TOPOLOGY, crate::releases::RULES);
     let checked = Lone::prepare(topology, rules, LONDON).json(&["check", "topology.toml"]);
     assert_eq!(checked, json!({"ok": true, "agents": ["london", "paris", LONDON, PARIS], "diagnostics": []}));
 

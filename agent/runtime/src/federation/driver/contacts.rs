@@ -185,6 +185,7 @@ impl Driver {
                 outer: outer.clone(),
                 member: member.clone(),
                 addresses: now.clone(),
+                revision: self.shared.revisions.read().get(member).copied().unwrap_or_default(),
             });
         }
     }

@@ -35,6 +35,7 @@ impl Driver {
                     .or(peer.rtt_ms),
                 unconfirmed: peer.lag,
                 version: peer.version,
+                revision: peer.revision,
             }
         });
         let mut dropped = BTreeMap::new();

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bifrost_sync::{Endpoint, Entries, Event, Member, Now, Plan, PublicKey};
+use bifrost_sync::{Endpoint, Entries, Event, Member, Now, Plan, PublicKey, Revision};
 
 use super::START_MS;
 
@@ -20,6 +20,8 @@ pub struct Agent {
     pub trusted: bool,
     pub timer: Option<Duration>,
     pub plan: Plan,
+    /// What its frames claim, if it stands for another release.
+    pub revision: Option<Revision>,
     pub shown: BTreeMap<String, Entries>,
     pub told: Told,
     /// Every frame that it was sent, while the world is recording.
@@ -31,6 +33,7 @@ pub struct Agent {
 #[derive(Default)]
 pub struct Told {
     pub live: BTreeSet<(String, Member)>,
+    pub revisions: BTreeMap<(String, Member), Revision>,
     pub views: BTreeMap<(String, Member), Entries>,
     pub shared: BTreeMap<String, Entries>,
     pub signals: Vec<Vec<u8>>,
@@ -51,6 +54,7 @@ impl Agent {
             trusted: true,
             timer: None,
             plan: Plan::default(),
+            revision: None,
             shown: BTreeMap::new(),
             told: Told::default(),
             heard: Vec::new(),
@@ -70,7 +74,8 @@ impl Agent {
             self.plan.outers.iter().any(|known| known.name == outer && known.members.contains(member))
         };
         match event {
-            Event::Live { outer, member, .. } => {
+            Event::Live { outer, member, revision, .. } => {
+                told.revisions.insert((outer.clone(), member.clone()), revision);
                 assert!(named(&outer, &member), "{me}: {member} is live on {outer} without being a member");
                 assert!(
                     told.views.contains_key(&(outer.clone(), member.clone())),

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bifrost_sync::{Event, limits};
+use bifrost_wire::envelope::{Frame, Message};
 
 use super::{Id, World, site};
 
@@ -188,6 +189,10 @@ impl World {
 
     fn transmit(&mut self, from: Id, to: Id, bytes: Vec<u8>) {
         assert!(bytes.len() <= limits::MESSAGE);
+        let bytes = match self.agents[from].revision {
+            Some(revision) => Frame { revision, ..Frame::decode(&bytes).unwrap() }.encode(),
+            None => bytes,
+        };
         let Some(connection) = self.network.connections.get(&(from, to)).copied() else { return };
         std::hash::Hash::hash(&(self.elapsed, from, to, &bytes), &mut self.network.trace);
         if self.network.recording {
