@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use bifrost_host::files;
 use lzma_rust2::XzReader;
 use mbrman::MBRHeader;
 
@@ -114,19 +115,11 @@ impl Stock {
 impl Image<'_> {
     /// Writes a sparse file that only its owner can read. It replaces an earlier one whole, or not at all.
     pub fn save(&self, path: &Path, progress: Progress) -> Result<()> {
-        let draft = path.with_added_extension("part");
-        let save = || {
-            // One that an interrupted run left is dropped, since its mode is not known.
-            _ = fs::remove_file(&draft);
-            let file = create_private(&draft)?;
-            self.each_chunk(Step::Writing, progress, |chunk, at| Ok(write_sparse(&file, chunk, at)?))?;
-            file.set_len(self.length)?;
-            file.sync_all()?;
-            anyhow::Ok(fs::rename(&draft, path)?)
-        };
-        save()
-            .inspect_err(|_| _ = fs::remove_file(&draft))
-            .with_context(|| format!("cannot write {}", path.display()))
+        files::replace_with(path, |file, _| {
+            self.each_chunk(Step::Writing, progress, |chunk, at| Ok(write_sparse(file, chunk, at)?))?;
+            anyhow::Ok(file.set_len(self.length)?)
+        })
+        .with_context(|| format!("cannot write {}", path.display()))
     }
 
     /// Hands over the whole image in order, each piece with its offset.

@@ -114,8 +114,8 @@ impl Port {
         let mut server = Server { board, token, hosts, tls: None, cast: None };
         if let Some((chain, key)) = &settings.tls {
             let (chain, key) = (self.state.join(chain), self.state.join(key));
-            secrets::tls_server(&chain, &key)?;
-            server.tls = Some(Box::new(move || secrets::tls_server(&chain, &key)));
+            bifrost_host::tls::server(&chain, &key)?;
+            server.tls = Some(Box::new(move || bifrost_host::tls::server(&chain, &key)));
         }
         let wanted = settings.listen.map_or_else(|| "loopback".to_owned(), |address| address.to_string());
         let listener = bifrost_console::bind(settings.listen)

@@ -1,8 +1,6 @@
 //! A crash-safe, versioned file of records. A damaged one is reported, never replaced.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, OpenOptions};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -85,11 +83,9 @@ fn builder() -> redb::Builder {
 
 /// Made under another name, so that an empty or partial file at `path` always means damage.
 fn create(path: &Path) -> Result<(), redb::Error> {
-    let fresh = path.with_extension("new");
-    OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&fresh)?;
-    write(&builder().create(&fresh)?, [(FORMAT_KEY, Some(FORMAT.as_bytes()))])?;
-    fs::rename(&fresh, path)?;
-    Ok(File::open(path.with_file_name("."))?.sync_all()?)
+    bifrost_host::files::replace_with(path, |_, draft| {
+        write(&builder().create(draft)?, [(FORMAT_KEY, Some(FORMAT.as_bytes()))])
+    })
 }
 
 fn read(path: &Path) -> Result<(Database, Records), redb::Error> {
@@ -147,6 +143,8 @@ fn unwritable(path: &Path, error: &redb::Error) -> anyhow::Error {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     fn filled(folder: &Path) -> PathBuf {

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
+use bifrost_host::Backoff;
 use bifrost_topology::Slice;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -121,7 +122,7 @@ impl Instance {
         holder: &Rc<Holder>,
         mut adopt: bool,
     ) -> Infallible {
-        let (mut pause, mut failures) = (FIRST_PAUSE, 0);
+        let (mut retries, mut failures) = (Backoff::new(FIRST_PAUSE, LONGEST_PAUSE), 0);
         loop {
             let began = Instant::now();
             let Err(cause) = run::once(self, program, launcher, holder, std::mem::take(&mut adopt)).await;
@@ -136,10 +137,9 @@ impl Instance {
             self.trouble(state, &cause);
             launcher.remove().await;
             if was_healthy && began.elapsed() > LONGEST_PAUSE {
-                pause = FIRST_PAUSE;
+                retries.reset();
             }
-            sleep(pause).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
+            sleep(retries.pause()).await;
             self.readiness.send_modify(|readiness| readiness.withdrawn = false);
             self.note(|status| {
                 (status.addresses, status.adopted) = (self.addresses.borrow().clone(), false);

@@ -6,9 +6,7 @@
 
 mod addresses;
 mod certificates;
-mod files;
 mod gateway;
-pub mod http;
 pub mod init;
 mod instance;
 mod launch;
@@ -21,7 +19,7 @@ mod status;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -30,7 +28,6 @@ use bifrost_names::NameService;
 use bifrost_topology::Slice;
 use bifrost_topology::services::Service;
 pub use certificates::{SiteAuthority, is_contained, published};
-pub use files::{digest, read_record, write_record};
 use ipnet::IpNet;
 pub use launch::serve_agent;
 use parking_lot::Mutex;
@@ -50,8 +47,6 @@ pub struct Surroundings {
     pub state: PathBuf,
     /// Its DNS.
     pub names: NameService,
-    /// Makes a TLS client that trusts the authorities in a file, or else the system's.
-    pub trust: fn(Option<&Path>) -> Result<Arc<rustls::ClientConfig>>,
     /// Whether the wall takes an address for the Internet's.
     pub is_internet: fn(IpAddr) -> bool,
     /// Is called with the name of a service whose [`Status`] has changed.

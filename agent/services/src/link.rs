@@ -2,15 +2,15 @@
 //!
 //! Each opens with four bytes: the version, what it is for, and a port. Init answers with one byte.
 
+use std::fs::File;
 use std::io;
-use std::path::PathBuf;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
-
-use crate::files;
 
 pub const SOCKET: &str = "link.sock";
 pub const VERSION: u8 = 1;
@@ -55,7 +55,7 @@ pub struct Link(pub PathBuf);
 impl Link {
     /// A connection, with init's answer.
     pub async fn open(&self, purpose: u8, port: u16) -> io::Result<(UnixStream, u8)> {
-        let (path, _folder) = files::short_path(&self.0, SOCKET)?;
+        let (path, _folder) = short_path(&self.0, SOCKET)?;
         let mut stream = UnixStream::connect(path).await?;
         let [high, low] = port.to_be_bytes();
         stream.write_all(&[VERSION, purpose, high, low]).await?;
@@ -69,4 +69,10 @@ pub async fn say(to: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -
     line.push(b'\n');
     to.write_all(&line).await?;
     to.flush().await
+}
+
+/// A path that is short enough for a socket's address, for as long as the file that comes with it is open.
+pub fn short_path(folder: &Path, name: &str) -> io::Result<(PathBuf, File)> {
+    let folder = File::open(folder)?;
+    Ok((format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into(), folder))
 }

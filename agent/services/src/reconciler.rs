@@ -53,6 +53,7 @@ pub async fn run(mut wanted: watch::Receiver<Wanted>, mut surroundings: Surround
             break;
         }
         if configured.replace(slice.clone()).is_none_or(|before| !Arc::ptr_eq(&before, &slice)) {
+            bifrost_host::net::never_ask_on(slice.agent.lan.as_deref());
             shared.issuers.configure(&slice);
             if !slice.services.is_empty() {
                 raise_file_limit();

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use bifrost_host::files;
 use serde::{Deserialize, Serialize};
 
-use crate::{Program, files};
+use crate::Program;
 
 const FILE: &str = "instance.json";
 
@@ -40,5 +41,5 @@ impl Record {
 
 /// Names an instance's folder and container. Agents that share an engine differ in it.
 pub fn id(home: &Path, name: &str) -> String {
-    files::digest(&format!("{} {name}", home.display()))
+    bifrost_host::digest(&format!("{} {name}", home.display()))
 }

@@ -6,14 +6,15 @@ use std::{thread, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
 use bifrost_bigraph::geometry::{metres_per_degree, on_earth};
+use bifrost_host::http::{self, Bytes, Client, Request, header};
 use bifrost_ingest::Import;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value as Json;
-use ureq::{Agent, Body, http::Response};
 
 use super::import::Progress;
 
 const MAX_SQUARE_KM: f64 = 25.0;
-const MAX_ANSWER_BYTES: u64 = 256 << 20;
+const MAX_ANSWER_BYTES: usize = 256 << 20;
 const ATTEMPTS: u32 = 3;
 /// Seconds that Overpass may work on the query.
 const TIMEOUT: u64 = 180;
@@ -66,9 +67,10 @@ impl Fetch {
             }
         };
         progress.step(format!("Fetching from {} (data © OpenStreetMap contributors, ODbL)", self.overpass));
-        let query = query(bounds);
-        let answer =
-            ask(&self.overpass, progress, |agent| agent.post(&self.overpass).send_form([("data", &query)]))?;
+        let request = Request::post(&self.overpass)
+            .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded")
+            .body(format!("data={}", escape(&query(bounds))).into());
+        let answer = ask(&self.overpass, progress, request.context("--overpass is no URL")?)?;
         let [west, south, east, north] = bounds;
         Ok(import.osm(&format!("Overpass's answer for {west},{south},{east},{north}"), &answer)?)
     }
@@ -76,8 +78,9 @@ impl Fetch {
     fn search(&self, place: &str, progress: &Progress) -> anyhow::Result<Bounds> {
         let url = format!("{}/search", self.nominatim.trim_end_matches('/').trim_end_matches("/search"));
         progress.step(format!("Looking up {place:?} at {url}"));
-        let pairs = [("q", place), ("format", "jsonv2"), ("limit", "1")];
-        let answer = ask(&url, progress, |agent| agent.get(&url).query_pairs(pairs).call())?;
+        let request =
+            Request::get(format!("{url}?q={}&format=jsonv2&limit=1", escape(place))).body("".into());
+        let answer = ask(&url, progress, request.context("--nominatim is no URL")?)?;
         let found: Vec<Json> = serde_json::from_slice(&answer)
             .with_context(|| format!("{url} did not answer as Nominatim does"))?;
         let found = found
@@ -128,28 +131,22 @@ fn query([west, south, east, north]: Bounds) -> String {
     )
 }
 
-fn ask(
-    url: &str,
-    progress: &Progress,
-    send: impl Fn(&Agent) -> Result<Response<Body>, ureq::Error>,
-) -> anyhow::Result<Vec<u8>> {
-    let agent = Agent::config_builder()
-        .user_agent(concat!("bifrost/", env!("CARGO_PKG_VERSION"), " (map import for spatial networking)"))
-        .timeout_connect(Some(Duration::from_secs(20)))
-        .timeout_global(Some(Duration::from_secs(TIMEOUT + 60)))
-        .http_status_as_error(false)
-        .build()
-        .new_agent();
+fn escape(text: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+fn ask(url: &str, progress: &Progress, mut request: Request<Bytes>) -> anyhow::Result<Bytes> {
+    let name = concat!("bifrost/", env!("CARGO_PKG_VERSION"), " (map import for spatial networking)");
+    request.headers_mut().insert(header::USER_AGENT, name.parse()?);
+    let (timeout, max_body) = (Duration::from_secs(TIMEOUT + 60), MAX_ANSWER_BYTES);
+    let client = Client { timeout, max_body, public: true, redirects: 10, ..Client::default() };
     for attempt in 1.. {
-        let mut response = send(&agent).with_context(|| format!("cannot reach {url}"))?;
-        let asked =
-            response.headers().get("retry-after").and_then(|seconds| seconds.to_str().ok()?.parse().ok());
-        let pause = asked.unwrap_or(PAUSE).max(1);
+        let response =
+            client.send_blocking(request.clone()).with_context(|| format!("cannot reach {url}"))?;
+        let pause = http::retry_after(&response).map_or(PAUSE, |asked| asked.as_secs()).max(1);
         match response.status().as_u16() {
-            200 => {
-                let answer = response.body_mut().with_config().limit(MAX_ANSWER_BYTES).read_to_vec();
-                return answer.with_context(|| format!("cannot read the answer from {url}"));
-            }
+            200 => return Ok(response.into_body()),
             429 | 503 | 504 if attempt < ATTEMPTS && pause <= LONGEST_PAUSE => {
                 progress.step(format!("{url} is busy: waiting {pause} s"));
                 thread::sleep(Duration::from_secs(pause));

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, BufWriter, Read, Write},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -15,6 +16,7 @@ use bifrost_bigraph::{
 use bifrost_ingest::{Import, MAX_FILE_BYTES, Placement, Report};
 use bifrost_source::{Diagnostic, Source};
 use indicatif::ProgressBar;
+use nix::sys::stat::{Mode, umask};
 use serde::Serialize;
 
 use super::fetch::Fetch;
@@ -182,21 +184,21 @@ fn replace(path: &Path, graph: &GraphFile) -> io::Result<()> {
         return write(&File::create(path)?, graph);
     }
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
-    let draft = path.with_added_extension(format!("{}.tmp", std::process::id()));
-    let file = File::create_new(&draft)?;
-    let finish = || {
-        old.map_or(Ok(()), |old| file.set_permissions(old.permissions()))?;
-        write(&file, graph)?;
+    bifrost_host::files::replace_with(&path, |file, _| {
+        // A map is no secret, so a new one has the mode of any new file. The mask is read by setting it.
+        let mask = umask(Mode::from_bits_truncate(0o077));
+        umask(mask);
+        let usual = fs::Permissions::from_mode(0o666 & !mask.bits());
+        file.set_permissions(old.map_or(usual, |old| old.permissions()))?;
+        write(file, graph)?;
         if file.metadata()?.len() > GraphFile::MAX_BYTES {
             let limit = GraphFile::MAX_BYTES >> 20;
             return Err(io::Error::other(format!(
                 "a graph file may be at most {limit} MiB; import a smaller area"
             )));
         }
-        file.sync_all()?;
-        fs::rename(&draft, &path)
-    };
-    finish().inspect_err(|_| drop(fs::remove_file(&draft)))
+        Ok(())
+    })
 }
 
 /// One node or link to a line, so that the file can be edited, and its changes reviewed.

@@ -1,13 +1,9 @@
 //! The root key's file, and the writing of files that hold secrets.
 
-use std::{
-    fs::{self, File},
-    io::{self, Write},
-    os::unix::fs::{OpenOptionsExt, PermissionsExt},
-    path::Path,
-};
+use std::{os::unix::fs::PermissionsExt, path::Path};
 
 use anyhow::Context;
+use bifrost_host::files;
 use bifrost_source::{Diagnostic, Source};
 use bifrost_sync::Root;
 
@@ -25,23 +21,12 @@ pub fn read(path: &Path) -> Result<Root, Diagnostic> {
 /// Makes a new key, and never overwrites one.
 pub fn create(path: &Path) -> anyhow::Result<Root> {
     let root = Root::from_seed(super::seed()?);
-    create_private(path, format!("{}\n", root.to_text().trim_end()).as_bytes())
+    files::create(path, format!("{}\n", root.to_text().trim_end()).as_bytes())
         .with_context(|| format!("cannot make {}", path.display()))?;
     Ok(root)
 }
 
 /// Replaces a file whole or not at all, with one that only its owner can read.
 pub fn replace_private(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
-    let draft = path.with_added_extension(std::process::id().to_string());
-    let written = create_private(&draft, bytes).and_then(|()| fs::rename(&draft, path));
-    if written.is_err() {
-        let _ = fs::remove_file(&draft);
-    }
-    written.with_context(|| format!("cannot write {}", path.display()))
-}
-
-fn create_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-    file.write_all(bytes)?;
-    file.sync_all()
+    files::replace(path, bytes).with_context(|| format!("cannot write {}", path.display()))
 }

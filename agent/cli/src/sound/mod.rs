@@ -4,9 +4,6 @@ mod answer;
 mod audio;
 mod challenge;
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -59,8 +56,7 @@ fn read_key(file: &Path) -> Result<Key, Diagnostic> {
 
 fn make_key(file: &Path) -> Result<Key> {
     let key = Key::from_seed(random()?);
-    let made = File::options().write(true).create_new(true).mode(0o600).open(file);
-    made.and_then(|mut made| made.write_all(key.to_text().as_bytes()).and_then(|()| made.sync_all()))
+    bifrost_host::files::create(file, key.to_text().as_bytes())
         .with_context(|| format!("cannot make {}", file.display()))?;
     Ok(key)
 }

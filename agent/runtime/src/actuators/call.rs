@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use bifrost_services::http;
+use bifrost_host::http::{Client, Request, header::AUTHORIZATION};
 use bifrost_topology::sources::Mqtt;
-use hyper::header::AUTHORIZATION;
 use rumqttc::{AsyncClient, Event, Outgoing, Packet, QoS};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
@@ -49,6 +48,7 @@ impl Call {
                 let published = timeout(PUBLISHING, publish(broker, topic, payload, *retain, shared)).await;
                 published
                     .unwrap_or(Err(anyhow!("no answer")))
+                    .map_err(bifrost_host::tls::explain)
                     .with_context(|| format!("{}:{}", broker.host, broker.port))
             }
             Self::Http(request) => request.send(shared, undoing).await,
@@ -62,7 +62,7 @@ impl Call {
 impl Http {
     async fn send(&self, shared: &Shared, undoing: bool) -> Result<()> {
         let file = |file: &Option<PathBuf>| file.as_ref().map(|file| shared.state.join(file));
-        let mut request = hyper::Request::builder().method(self.method.as_str()).uri(&self.url);
+        let mut request = Request::builder().method(self.method.as_str()).uri(&self.url);
         for (name, value) in &self.headers {
             request = request.header(name, value);
         }
@@ -71,12 +71,10 @@ impl Http {
         }
         let request = request.body(self.body.clone().into())?;
         let host = request.uri().host().unwrap_or_default().to_owned();
-        ensure!(
-            !self.spatial || !shared.names.lookup(&host).await.is_empty(),
-            "nothing here is named `{host}`"
-        );
-        let tls = self.url.starts_with("https").then(|| secrets::tls_client(file(&self.ca_file).as_deref()));
-        let status = http::send(&shared.names, tls.transpose()?, request).await?.status();
+        let addresses = shared.names.lookup(&host).await;
+        ensure!(!self.spatial || !addresses.is_empty(), "nothing here is named `{host}`");
+        let client = Client { addresses, ca_file: file(&self.ca_file), ..Client::default() };
+        let status = client.send(request).await?.status();
         let is_gone = undoing && self.gone_is_done && matches!(status.as_u16(), 404 | 410);
         ensure!(status.is_success() || is_gone, "{host} answers {status}");
         Ok(())
@@ -93,7 +91,7 @@ async fn publish(broker: &Mqtt, topic: &str, payload: &str, retain: bool, shared
         broker.host = if address.is_ipv6() { format!("[{address}]") } else { address.to_string() };
     }
     let identity = getrandom::u64().map_err(|error| anyhow!("{error}"))?.to_string();
-    let (client, mut connection) = AsyncClient::new(mqtt::options(&broker, &identity)?, 2);
+    let (client, mut connection) = AsyncClient::new(mqtt::options(&broker, &identity).await?, 2);
     client.try_publish(topic, QoS::AtLeastOnce, retain, payload)?;
     while !matches!(connection.poll().await?, Event::Incoming(Packet::PubAck(_))) {}
     client.try_disconnect()?;

@@ -65,7 +65,7 @@ impl Deed {
     }
 
     pub(super) fn file(&self) -> String {
-        format!("{}.json", bifrost_services::digest(&serde_json::to_string(self).unwrap_or_default()))
+        format!("{}.json", bifrost_host::digest(&serde_json::to_string(self).unwrap_or_default()))
     }
 }
 

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
+use bifrost_host::Backoff;
 use bifrost_rules::Effect;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -14,8 +15,7 @@ use super::call::{Call, RENEW_EVERY};
 use super::{Deed, Event, Shared, Wanted};
 use crate::health::Warning;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const RETRIES: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(5));
 /// An effect has failed once this many calls in a row have.
 const TRIES: u32 = 3;
 
@@ -41,7 +41,7 @@ impl Lane {
     }
 
     pub async fn run(mut self, name: String, mut wishes: watch::Receiver<Wanted>) {
-        let mut pause = FIRST_PAUSE;
+        let mut retries = RETRIES;
         loop {
             let wanted = wishes.borrow_and_update().clone();
             let wanted = wanted
@@ -55,8 +55,10 @@ impl Lane {
                 return;
             }
             let has_failed = !std::mem::take(&mut self.tried).is_empty();
-            let wait = if has_failed { pause } else { RENEW_EVERY };
-            pause = if has_failed { LONGEST_PAUSE.min(pause * 2) } else { FIRST_PAUSE };
+            let wait = if has_failed { retries.pause() } else { RENEW_EVERY };
+            if !has_failed {
+                retries.reset();
+            }
             _ = timeout(wait, wishes.changed()).await;
             self.standing.values_mut().for_each(|it| it.done &= !matches!(it.deed.call, Call::Wall { .. }));
         }
@@ -128,7 +130,8 @@ impl Standing {
     async fn make(&mut self, file: &Path, shared: &Shared) -> Result<()> {
         if !self.stored {
             let (file, deed) = (file.to_owned(), self.deed.clone());
-            tokio::task::spawn_blocking(move || bifrost_services::write_record(&file, &deed, true)).await??;
+            tokio::task::spawn_blocking(move || bifrost_host::files::write_record(&file, &deed, true))
+                .await??;
             self.stored = true;
         }
         self.deed.call.make(shared, false).await?;

@@ -94,7 +94,7 @@ impl Drop for Actuators {
 /// The deeds that an earlier run of the agent may have done, and did not undo.
 fn standing(folder: &Path, warnings: &Warnings) -> Vec<(PathBuf, Deed)> {
     let files = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let read = |file: PathBuf| match bifrost_services::read_record(&file) {
+    let read = |file: PathBuf| match bifrost_host::files::read_record(&file) {
         Ok(deed) => Some((file, deed?)),
         Err(cause) => {
             let problem = format!("an effect on a device may still stand: {cause:#}");

@@ -11,8 +11,8 @@ use super::Agent;
 use crate::actuators::{self, Deed};
 use crate::health::Warning;
 use crate::inbox::{Event, Inbox};
+use crate::instances;
 use crate::room::{self, Room};
-use crate::{instances, secrets};
 
 /// How long before a place's certificate authority ends that `status` says so.
 const NOTICE_SECONDS: i64 = 90 * 24 * 3600;
@@ -21,7 +21,6 @@ pub(super) fn start(slice: &Slice, state: &Path, room: &Room, inbox: &Inbox) -> 
     let surroundings = Surroundings {
         state: state.to_owned(),
         names: room.names(),
-        trust: secrets::tls_client,
         is_internet: room::is_internet,
         on_change: Box::new(inbox.sender(Event::Service)),
     };

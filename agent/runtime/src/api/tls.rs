@@ -29,11 +29,10 @@ impl Identity {
     pub(super) fn acceptor(&self) -> Result<TlsAcceptor> {
         let (chain, key) =
             (vec![self.certificate.clone().into()], PrivatePkcs8KeyDer::from(self.key.clone()));
-        let config =
-            rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_protocol_versions(&[&rustls::version::TLS13])?
-                .with_no_client_auth()
-                .with_single_cert(chain, key.into())?;
+        let config = rustls::ServerConfig::builder_with_provider(bifrost_host::tls::provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(chain, key.into())?;
         Ok(Arc::new(config).into())
     }
 }

@@ -82,6 +82,7 @@ impl Shared {
         let time =
             if system.abs_diff(coarse) < Duration::from_millis(50) { system.max(coarse) } else { coarse };
         *self.time.lock() = Some((time, Instant::now()));
+        bifrost_host::clock::set(Timestamp::UNIX_EPOCH.checked_add(time).unwrap_or(Timestamp::MAX));
     }
 }
 

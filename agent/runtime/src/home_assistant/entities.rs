@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bifrost_bigraph::{Graph, NodeId, Type, Value};
+use bifrost_host::digest;
 use bifrost_topology::Show;
 use bifrost_topology::view::{CHILDREN, net_id};
 use serde_json::{Value as Json, json};
@@ -10,7 +11,6 @@ use serde_json::{Value as Json, json};
 use super::{Brief, Child};
 use crate::agent::Agent;
 use crate::apertures::State;
-use crate::mqtt::digest;
 
 /// The payload that Home Assistant takes for a state that is not known.
 pub const UNKNOWN: &str = "None";

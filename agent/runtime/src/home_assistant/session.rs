@@ -16,7 +16,7 @@ use super::entities::{Entity, Facts, LONGEST_STATE, UNKNOWN};
 use crate::health::Warning;
 use crate::inbox::Inbox;
 use crate::mirror::Mirror;
-use crate::mqtt::{self, Pause};
+use crate::mqtt;
 
 /// A source can fall silent, and a hold begin, with no news of it.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -58,7 +58,7 @@ impl Session {
     }
 
     pub async fn keep(self) {
-        let (mut briefs, mut pause) = (self.briefs.clone(), Pause::default());
+        let (mut briefs, mut pause) = (self.briefs.clone(), mqtt::RETRIES);
         let mut before = None;
         while briefs.has_changed().is_ok() {
             let brief = briefs.borrow_and_update().clone();
@@ -75,7 +75,7 @@ impl Session {
             };
             self.heard.borrow_mut().states.retain(|entity, _| brief.settings.entities.contains_key(entity));
             let Err(cause) = self.connect(&brief, &mut briefs).await else { continue };
-            let broker = &brief.settings.mqtt;
+            let (broker, cause) = (&brief.settings.mqtt, bifrost_host::tls::explain(cause));
             let problem = format!("Home Assistant has no broker at {}:{}: {cause}", broker.host, broker.port);
             let fault =
                 Warning::new(problem, "check that the broker runs, and the password and certificates");
@@ -83,10 +83,10 @@ impl Session {
                 tracing::warn!("{}", fault.problem);
             }
             if self.heard.take().subscribed {
-                pause = Pause::default();
+                pause.reset();
             }
             self.inbox.ask(|agent| agent.take_readings(BTreeMap::new())).await;
-            pause.wait().await;
+            tokio::time::sleep(pause.pause()).await;
         }
     }
 
@@ -96,7 +96,8 @@ impl Session {
         brief: &Arc<Brief>,
         briefs: &mut watch::Receiver<Option<Arc<Brief>>>,
     ) -> Result<()> {
-        let mut options = mqtt::options(&brief.settings.mqtt, &format!("{} home assistant", brief.name))?;
+        let mut options =
+            mqtt::options(&brief.settings.mqtt, &format!("{} home assistant", brief.name)).await?;
         options.set_last_will(LastWill::new(brief.availability_topic(), "offline", QoS::AtLeastOnce, true));
         let (client, connection) = AsyncClient::new(options, 64);
         let mut outlet = Outlet { client, brief, standing: BTreeMap::new() };

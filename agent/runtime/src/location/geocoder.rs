@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bifrost_bigraph::geometry::metres_per_degree;
+use bifrost_host::http::{Client, Request, header};
 use bifrost_ingest::location::Lookup;
 use serde_json::Value as Json;
 use tokio::sync::mpsc;
@@ -44,10 +45,7 @@ async fn work(mut lookups: mpsc::Receiver<Lookup>, intake: Intake) {
         );
         if !cache.contains_key(&url) {
             tokio::time::sleep_until(earliest).await;
-            let asked = url.clone();
-            let answer = tokio::task::spawn_blocking(move || reverse(&asked))
-                .await
-                .unwrap_or_else(|error| Err(error.into()));
+            let answer = reverse(&url).await;
             // The public server allows programs that run all day four requests a minute.
             let seconds = if lookup.server.contains("openstreetmap.org") { 15 } else { 1 };
             earliest = tokio::time::Instant::now() + Duration::from_secs(seconds);
@@ -72,15 +70,12 @@ async fn work(mut lookups: mpsc::Receiver<Lookup>, intake: Intake) {
     }
 }
 
-fn reverse(url: &str) -> Result<Found> {
-    let agent = ureq::Agent::config_builder()
-        .user_agent(concat!("bifrost/", env!("CARGO_PKG_VERSION"), " (location for spatial networking)"))
-        .timeout_global(Some(Duration::from_secs(10)))
-        .max_redirects(0)
-        .build()
-        .new_agent();
-    let body = agent.get(url).call()?.body_mut().with_config().limit(1 << 20).read_to_vec()?;
-    let json: Json = serde_json::from_slice(&body).context("its answer is not JSON")?;
+async fn reverse(url: &str) -> Result<Found> {
+    let name = concat!("bifrost/", env!("CARGO_PKG_VERSION"), " (location for spatial networking)");
+    let request = Request::get(url).header(header::USER_AGENT, name).body("".into())?;
+    let response = Client { public: true, ..Client::default() }.send(request).await?;
+    ensure!(response.status().is_success(), "it answers {}", response.status());
+    let json: Json = serde_json::from_slice(response.body()).context("its answer is not JSON")?;
     let edge = |at: usize| json["boundingbox"][at].as_str()?.parse().ok();
     let found = || {
         let id = format!("osm:{}/{}", json["osm_type"].as_str()?, json["osm_id"].as_i64()?);

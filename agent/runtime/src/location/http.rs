@@ -47,7 +47,7 @@ pub(super) async fn serve(address: SocketAddr, endpoint: Endpoint, intake: Intak
 
 /// Serves until the certificate can no longer be read.
 async fn listen(address: SocketAddr, endpoint: &Endpoint, intake: &Intake) -> Result<Infallible> {
-    let certificate = || endpoint.tls.as_ref().map(|(chain, key)| secrets::tls_server(chain, key));
+    let certificate = || endpoint.tls.as_ref().map(|(chain, key)| bifrost_host::tls::server(chain, key));
     let router =
         axum::Router::new().fallback(answer).with_state(Arc::new((endpoint.clone(), intake.clone())));
     loop {

@@ -1,9 +1,7 @@
 //! The file in which visitors and head counts outlast a restart.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use bifrost_ingest::location::{View, Views};
 use serde::{Deserialize, Serialize};
@@ -75,11 +73,6 @@ impl Memory {
     }
 
     fn write(&self) -> io::Result<()> {
-        let draft = self.path.with_extension("tmp");
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(&serde_json::to_vec(&self.stored)?)?;
-        file.sync_all()?;
-        fs::rename(draft, &self.path)?;
-        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        bifrost_host::files::replace(&self.path, &serde_json::to_vec(&self.stored)?)
     }
 }

@@ -60,5 +60,5 @@ pub(super) fn rules(lan: &Lan) -> (String, String) {
 
 /// Older kernels take only short names.
 fn set(opening: &str) -> String {
-    format!("open_{}", bifrost_services::digest(opening))
+    format!("open_{}", bifrost_host::digest(opening))
 }

@@ -1,10 +1,10 @@
 //! Certificates from an ACME server, whose DNS-01 challenges the agent's own DNS answers.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use bifrost_host::{files, http};
 use bifrost_names::NameService;
 use bifrost_topology::effects::Server;
 use bytes::Bytes;
@@ -15,13 +15,12 @@ use instant_acme::{
     Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient, Identifier,
     NewAccount, NewOrder, OrderStatus, RetryPolicy, RevocationReason, RevocationRequest,
 };
-use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::sync::Mutex;
 
 use super::{FOLDER, Issued, Request};
-use crate::{Surroundings, files, http};
+use crate::Surroundings;
 
 const POLLING: RetryPolicy =
     RetryPolicy::new().initial_delay(Duration::from_millis(50)).timeout(Duration::from_secs(90));
@@ -29,19 +28,18 @@ const POLLING: RetryPolicy =
 pub struct Acme {
     state: PathBuf,
     names: NameService,
-    trust: fn(Option<&Path>) -> Result<Arc<ClientConfig>>,
     /// Instances that start together must not each make an account.
     signing_in: Mutex<()>,
 }
 
-struct Client(NameService, Arc<ClientConfig>);
+struct Client(NameService, Option<PathBuf>);
 
 /// A challenge's record, which is in DNS for as long as this lives.
 struct Answer<'a>(&'a NameService, &'a str);
 
 impl Acme {
-    pub fn new(Surroundings { state, names, trust, .. }: &Surroundings) -> Self {
-        Self { state: state.clone(), names: names.clone(), trust: *trust, signing_in: Mutex::default() }
+    pub fn new(Surroundings { state, names, .. }: &Surroundings) -> Self {
+        Self { state: state.clone(), names: names.clone(), signing_in: Mutex::default() }
     }
 
     pub async fn issue(&self, request: &Request, server: &Server, contact: Option<&str>) -> Result<String> {
@@ -85,8 +83,8 @@ impl Acme {
 
     async fn account(&self, server: &Server, contact: Option<&str>) -> Result<Account> {
         let _alone = self.signing_in.lock().await;
-        let trust = (self.trust)(server.ca_file.as_ref().map(|file| self.state.join(file)).as_deref())?;
-        let builder = Account::builder_with_http(Box::new(Client(self.names.clone(), trust)));
+        let ca_file = server.ca_file.as_ref().map(|file| self.state.join(file));
+        let builder = Account::builder_with_http(Box::new(Client(self.names.clone(), ca_file)));
         if let Some(credentials) = files::read_record(&self.account_file(server))? {
             return Ok(builder.from_credentials(credentials).await?);
         }
@@ -100,7 +98,7 @@ impl Acme {
     }
 
     fn account_file(&self, server: &Server) -> PathBuf {
-        self.state.join(FOLDER).join(format!("acme-{}.json", files::digest(&server.url())))
+        self.state.join(FOLDER).join(format!("acme-{}.json", bifrost_host::digest(&server.url())))
     }
 }
 
@@ -117,13 +115,15 @@ impl Drop for Answer<'_> {
 impl HttpClient for Client {
     fn request(
         &self,
-        request: hyper::Request<BodyWrapper<Bytes>>,
+        request: http::Request<BodyWrapper<Bytes>>,
     ) -> BoxFuture<'static, Result<BytesResponse, instant_acme::Error>> {
-        let (names, trust) = (self.0.clone(), self.1.clone());
+        let (names, ca_file) = (self.0.clone(), self.1.clone());
         async move {
             let (head, body) = request.into_parts();
             let Ok(body) = body.collect().await;
-            match http::send(&names, Some(trust), hyper::Request::from_parts(head, body.to_bytes())).await {
+            let addresses = names.lookup(head.uri.host().unwrap_or_default()).await;
+            let client = http::Client { addresses, ca_file, ..http::Client::default() };
+            match client.send(http::Request::from_parts(head, body.to_bytes())).await {
                 Ok(response) => Ok(response.map(Full::new).into()),
                 Err(cause) => Err(instant_acme::Error::Other(format!("{cause:#}").into())),
             }

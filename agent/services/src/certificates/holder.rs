@@ -3,13 +3,12 @@
 use std::convert::Infallible;
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use bifrost_host::{Backoff, files, tls};
 use bifrost_topology::services::Certificates;
 use rcgen::{CertificateParams, DistinguishedName, KeyPair};
-use rustls::ServerConfig;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::sync::{Mutex, watch};
@@ -17,10 +16,10 @@ use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 
 use super::{Issued, Request, now};
+use crate::Program;
 use crate::gateway::Readiness;
 use crate::instance::{Instance, milliseconds};
 use crate::reconciler::Shared;
-use crate::{Program, files};
 
 /// Bounds the list of revocations, and what a service can spend of an ACME account's allowance.
 const MOST_VALID: usize = 32;
@@ -85,7 +84,8 @@ impl Holder {
 
     /// Keeps the gateway in certificates. Their keys are never stored.
     pub async fn certify_gateway(&self, instance: &Instance) -> Infallible {
-        let (mut readiness, mut pause) = (self.readiness.clone(), Duration::from_secs(1));
+        let mut readiness = self.readiness.clone();
+        let mut retries = Backoff::new(Duration::from_secs(1), Duration::from_secs(900));
         loop {
             _ = readiness.wait_for(|readiness| !readiness.withdrawn).await;
             let began = Instant::now();
@@ -96,7 +96,7 @@ impl Holder {
                         instance.note(|status| status.spans.certificate = milliseconds(began));
                     }
                     instance.advance(|readiness| readiness.tls = Some(acceptor));
-                    pause = Duration::from_secs(1);
+                    retries.reset();
                     tokio::select! {
                         () = issued.due() => {}
                         _ = readiness.wait_for(|readiness| readiness.tls.is_none()) => {}
@@ -104,8 +104,7 @@ impl Holder {
                 }
                 Err(cause) => {
                     instance.trouble(instance.status().state, &cause.context("cannot get its certificate"));
-                    sleep(pause).await;
-                    pause = Duration::from_secs(900).min(pause * 4);
+                    sleep(retries.pause()).await;
                 }
             }
         }
@@ -116,9 +115,6 @@ impl Holder {
         params.distinguished_name = DistinguishedName::new();
         let issued = self.issue(params.serialize_request(&key)?.der(), false).await?;
         let chain = CertificateDer::pem_slice_iter(issued.chain.as_bytes()).collect::<Result<_, _>>()?;
-        let builder =
-            ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-        let config = builder.with_safe_default_protocol_versions()?.with_no_client_auth();
-        Ok((issued, Arc::new(config.with_single_cert(chain, key.into())?).into()))
+        Ok((issued, tls::server_of(chain, key.into())?.into()))
     }
 }

@@ -11,12 +11,12 @@ use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
+use bifrost_host::files;
 use bifrost_topology::Slice;
 use bifrost_topology::services::{Authority, Certificates};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, Serialize};
-use time::OffsetDateTime;
 
 use self::acme::Acme;
 pub use self::capability::grant;
@@ -25,7 +25,7 @@ pub use self::holder::Holder;
 use self::place::PlaceAuthority;
 use self::request::Request;
 pub use self::site::SiteAuthority;
-use crate::{Surroundings, files};
+use crate::Surroundings;
 
 const FOLDER: &str = "certificates";
 const ROOT: &str = "root.pem";
@@ -129,7 +129,7 @@ impl Issued {
 }
 
 fn now() -> i64 {
-    OffsetDateTime::now_utc().unix_timestamp()
+    bifrost_host::clock::now().as_second()
 }
 
 fn random<const N: usize>() -> Result<[u8; N]> {

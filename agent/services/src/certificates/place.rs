@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use bifrost_host::files;
 use bifrost_topology::services::Authority;
 use rcgen::{
     CertificateParams, CertificateRevocationListParams, DistinguishedName, ExtendedKeyUsagePurpose, IsCa,
@@ -15,7 +16,6 @@ use serde::{Deserialize, Serialize};
 use time::OffsetDateTime;
 
 use super::{Issued, REVOKED, ROOT, Request, now, random};
-use crate::files;
 
 /// Seconds by which a client's clock may be behind.
 pub const BACKDATED: i64 = 300;
@@ -45,7 +45,8 @@ impl PlaceAuthority {
             expires: authority.expires,
             folder: folder.to_owned(),
         };
-        files::replace(&folder.join(ROOT), root.as_bytes(), false)?;
+        files::make_folder(folder)?;
+        files::replace_unsynced(&folder.join(ROOT), root.as_bytes())?;
         place.revoke(&[])?;
         Ok(place)
     }
@@ -93,10 +94,9 @@ impl PlaceAuthority {
             revoked_certs: all.serials.iter().map(entry).collect::<Result<_>>()?,
             key_identifier_method: KeyIdMethod::Sha256,
         };
-        Ok(files::replace(
+        Ok(files::replace_unsynced(
             &self.folder.join(REVOKED),
             list.signed_by(&self.issuer)?.pem()?.as_bytes(),
-            false,
         )?)
     }
 }

@@ -13,7 +13,7 @@ use rcgen::{
 };
 use sha2::{Digest, Sha256};
 
-use crate::files::digest;
+use bifrost_host::digest;
 
 /// RFC 5915: what stands before and after a P-256 scalar.
 const BARE: [&[u8]; 2] =

@@ -46,7 +46,7 @@ struct Init {
 
 /// `bifrost service init`. `door` is the folder through which it gets its job.
 pub fn run(door: &Path) -> Result<()> {
-    let (path, door) = crate::files::short_path(door, DOOR_SOCKET)?;
+    let (path, door) = crate::link::short_path(door, DOOR_SOCKET)?;
     let (link, job) = knock(&path)?;
     let confined = if job.program.contained { Ok(()) } else { confine::settle_in(&job) };
     // The service may be the same user, and must not get at the folder that is held open here.

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use bifrost_host::files;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
@@ -20,7 +21,7 @@ use tokio::net::UnixListener;
 use self::remote::Remote;
 pub use self::remote::serve_agent;
 use crate::instance::Instance;
-use crate::{Program, files, link};
+use crate::{Program, link};
 
 /// The one folder of the instance that its init sees, read-only, and the socket in it.
 const DOOR: &str = "door";
@@ -95,7 +96,7 @@ async fn launch_here(job: &Job, folder: &Path) -> Result<()> {
     let door = folder.join(DOOR);
     files::make_folder(&door)?;
     let bind = |folder: &Path, name| {
-        let (path, _folder) = files::short_path(folder, name)?;
+        let (path, _folder) = link::short_path(folder, name)?;
         _ = fs::remove_file(&path);
         std::os::unix::net::UnixListener::bind(path)
     };

@@ -5,14 +5,13 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use bifrost_host::files;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
-
-use crate::files;
 
 const FILE: &str = "process.json";
 

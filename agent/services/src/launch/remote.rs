@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
+use bifrost_host::files;
 use bifrost_topology::services::Host;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 use super::{Job, PATIENCE, Unfit, launch_here, remove_here};
-use crate::{files, link};
+use crate::link;
 
 const OPTIONS: [&str; 10] = [
     "BatchMode=yes",
@@ -86,7 +87,7 @@ impl Remote {
 
     async fn ask(&self, job: &Job, task: Task, forward: Option<&str>) -> Result<(String, Child)> {
         let Host { destination, port, key, identity_file, program } = &self.host;
-        files::replace(&self.folder.join("known_hosts"), format!("host {key}\n").as_bytes(), false)?;
+        files::replace_unsynced(&self.folder.join("known_hosts"), format!("host {key}\n").as_bytes())?;
         let mut command = Command::new("ssh");
         command.current_dir(&self.folder).args(["-T", "-F", "none", "-p", &port.to_string(), "-i"]);
         command.arg(identity_file).args(OPTIONS.iter().flat_map(|option| ["-o", option]));

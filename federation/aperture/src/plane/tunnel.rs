@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bifrost_backoff::Backoff;
 use boringtun::noise::rate_limiter::RateLimiter;
 use boringtun::noise::{Tunn, TunnResult};
 use boringtun::x25519::{PublicKey, StaticSecret};
@@ -24,7 +25,7 @@ pub(crate) const GUEST_MTU: u16 = 1280;
 /// Beyond this many handshakes a second, a sender must prove its address first.
 const HANDSHAKE_LIMIT: u64 = 100;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LAST_RETRY: Duration = Duration::from_secs(4);
+const RETRIES: Backoff = Backoff::new(FIRST_RETRY, Duration::from_secs(4));
 /// Agents probe every second, and a guest's configuration has it speak every 25.
 const PEER_SILENCE: Duration = Duration::from_secs(10);
 const GUEST_SILENCE: Duration = Duration::from_secs(60);
@@ -80,7 +81,7 @@ pub(crate) struct Tunnel {
     /// When the far end last proved itself. `None` while it is silent, and then nothing is sent but handshakes.
     heard: Option<Instant>,
     /// When to start the next handshake, and how long to wait after that.
-    retry: Option<(Instant, Duration)>,
+    retry: Option<(Instant, Backoff)>,
 }
 
 enum Reach {
@@ -151,9 +152,9 @@ impl Tunnel {
             self.probe(now, outbox);
         } else if self.retry.is_none() && self.traffic.handshakes > 0 {
             // The far end was quicker, and has been answered.
-            self.retry = Some((now + FIRST_RETRY, FIRST_RETRY));
+            self.retry = Some((now + FIRST_RETRY, RETRIES));
         } else if self.retry.is_none() {
-            self.initiate(FIRST_RETRY, now, outbox);
+            self.initiate(RETRIES, now, outbox);
         }
     }
 
@@ -250,11 +251,11 @@ impl Tunnel {
         let silence = if is_peer { PEER_SILENCE } else { GUEST_SILENCE };
         if self.heard.is_some_and(|heard| age.is_none() || now > heard + silence) {
             self.heard = None;
-            self.retry = Some((now, FIRST_RETRY));
+            self.retry = Some((now, RETRIES));
         }
         match self.retry {
             // A guest that does not answer has left, and calls when it returns.
-            Some((_, wait)) if !is_peer && wait >= LAST_RETRY => {}
+            Some((_, wait)) if !is_peer && wait.is_longest() => {}
             Some((due, wait)) if now >= due => self.initiate(wait, now, outbox),
             _ => {}
         }
@@ -306,8 +307,8 @@ impl Tunnel {
         }
     }
 
-    fn initiate(&mut self, wait: Duration, now: Instant, outbox: &mut Outbox) {
-        self.retry = Some((now + wait, LAST_RETRY.min(wait * 2)));
+    fn initiate(&mut self, mut wait: Backoff, now: Instant, outbox: &mut Outbox) {
+        self.retry = Some((wait.next_try(now), wait));
         let mut buffer = [0; MAX_DATAGRAM];
         if let TunnResult::WriteToNetwork(datagram) =
             self.session.noise.format_handshake_initiation(&mut buffer, true)

@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
+use bifrost_backoff::Backoff;
 use bifrost_wire::aperture::{Allowed, Message, Offer};
 use boringtun::x25519::{PublicKey, StaticSecret};
 
@@ -48,7 +49,7 @@ pub(super) struct Negotiation {
     /// Whether the tunnel has yet to learn of the far offer or addresses.
     news: bool,
     said: Option<Offer>,
-    repeat: Option<(Instant, Duration)>,
+    repeat: Option<(Instant, Backoff)>,
     owes_withdrawal: bool,
 }
 
@@ -132,15 +133,15 @@ impl Negotiation {
             answers: self.standing,
             services: if self.stands() { services.to_vec() } else { Vec::new() },
         };
-        let wait = match self.repeat {
+        let mut wait = match self.repeat {
             Some((due, wait)) if self.said.as_ref() == Some(&offer) => {
                 // An open tunnel shows that the last answer arrived, but not that later changes did.
                 let due = if open { due + LAST_REPEAT } else { due };
-                (now >= due).then(|| LAST_REPEAT.min(wait * 2))?
+                (now >= due).then_some(wait)?
             }
-            _ => FIRST_REPEAT,
+            _ => Backoff::new(FIRST_REPEAT, LAST_REPEAT),
         };
-        self.repeat = Some((now + wait, wait));
+        self.repeat = Some((wait.next_try(now), wait));
         self.said = Some(offer.clone());
         Some(Message::Offer(offer))
     }
