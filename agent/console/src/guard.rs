@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
 use crate::Server;
+use crate::admission::Standing;
 
 /// Trusted types make the browser refuse any text that a script would turn into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -36,7 +37,11 @@ pub fn new_token() -> anyhow::Result<String> {
 pub(crate) async fn screen(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
     let mut response = match server.refusal(request.uri().path(), request.headers()) {
         Some(refusal) => refusal.into_response(),
-        None => next.run(request).await,
+        None => {
+            let standing = request.extensions().get::<Standing>();
+            standing.filter(|_| server.admits(request.headers())).inspect(|it| it.authenticate());
+            next.run(request).await
+        }
     };
     for (name, value) in HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));

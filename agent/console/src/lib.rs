@@ -3,6 +3,7 @@
 //! Whoever knows of agents puts their graphs, reports and events on a [`Board`], and a [`Server`] streams
 //! that to browsers. The page is the files in `page/`, as they are.
 
+pub mod admission;
 mod board;
 mod figure;
 mod guard;

@@ -12,6 +12,7 @@ use axum::body::to_bytes;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
+use bifrost_console::admission::Standing;
 use bifrost_console::http;
 use bifrost_ingest::location::{Message, Refusal};
 use bifrost_topology::sources::Kind;
@@ -93,6 +94,7 @@ async fn take(
         intake.send(Arrival::Unauthenticated { source: name.into() }).await;
         return Err((StatusCode::UNAUTHORIZED, "give a token, as a bearer token or as the password"));
     };
+    head.extensions.get::<Standing>().inspect(|standing| standing.authenticate());
     if head.method != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST"));
     }
