@@ -135,6 +135,7 @@ impl Import {
             let draft = self.ledger.scans.draft(&graph, &mut self.report);
             self.merge("roomplan", draft);
         }
+        self.gather_fences();
         // A map alone is sound as it is made, and the largest are spared the check.
         if self.base.is_some() || self.ledger.written.keys().any(|source| source != "osm") {
             self.graph()?;
@@ -148,6 +149,17 @@ impl Import {
         imports["osm"] = stored_pool.map_err(unstorable)?;
         file.imports = Some(imports);
         Ok((file, report))
+    }
+
+    /// Puts a new graph's separate fences in the world, since a source needs one agent above all its places.
+    fn gather_fences(&mut self) {
+        let roots: Vec<_> = self.file.nodes.iter_mut().filter(|node| node.parent.is_none()).collect();
+        if self.base.is_none() && roots.len() > 1 && roots.iter().all(|root| root.id.starts_with("fence:")) {
+            let world = osm::world();
+            roots.into_iter().for_each(|root| root.parent = Some(world.id.clone()));
+            self.file.nodes.insert(0, world);
+            self.report.added += 1;
+        }
     }
 
     /// The graph as it stands.

@@ -14,6 +14,7 @@ use bifrost_source::Diagnostic;
 
 use self::element::Extract;
 pub(crate) use json::{is_element, is_place, read_features};
+pub(crate) use places::world;
 pub(crate) use pool::Pool;
 
 use crate::import::input::{self, Input};

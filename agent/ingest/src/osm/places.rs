@@ -94,7 +94,7 @@ impl Pool {
                 _ => nodes.push(feature.node(parent)),
             }
         }
-        draft.nodes.push(NodeSpec::new(WORLD, "World", None).named("world"));
+        draft.nodes.push(world());
         draft.nodes.extend(storeys.into_values().chain(nodes));
         draft
     }
@@ -270,4 +270,9 @@ fn widened(bounds: Rect, metres: f64) -> Rect {
     let scale = metres_per_degree(bounds.min().y);
     let margin = Coord { x: metres / scale.x, y: metres / scale.y };
     Rect::new(bounds.min() - margin, bounds.max() + margin)
+}
+
+/// The root of every map.
+pub(crate) fn world() -> NodeSpec {
+    NodeSpec::new(WORLD, "World", None).named("world")
 }

@@ -27,6 +27,22 @@ fn fences_nest_in_each_other_and_a_circle_has_its_radius() {
 }
 
 #[test]
+fn separate_fences_alone_are_a_map_with_one_agent_above_them() {
+    let fences = "Home POLYGON((0 0,1 0,1 1,0 0))\nWork POLYGON((2 2,3 2,3 3,2 2))";
+    let map = import(None, "places.wkt", fences);
+    let again = import(Some(&map.file), "places.wkt", fences);
+    assert!(again.file.nodes == map.file.nodes && again.report.notes.is_empty());
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("map.json"), serde_json::to_vec(&map.file).unwrap()).unwrap();
+    let site =
+        "format = 1\ndomain = 'a.internal'\nmaps = ['map.json']\npeople.ada = {}\nplaces.world.agent = {}
+        [sources.phones]\nkind = 'owntracks'\nplaces = ['world/home', 'world/work']\npeople.ada = 'ada'
+        mqtt.url = 'mqtt://localhost'";
+    std::fs::write(folder.path().join("site.toml"), site).unwrap();
+    bifrost_topology::Topology::load(folder.path().join("site.toml")).map_err(|it| it.to_string()).unwrap();
+}
+
+#[test]
 fn a_fence_in_wkt_goes_inside_the_building_that_covers_it_and_leaves_with_its_line() {
     let Some(samples) = Samples::find() else { return };
     let map = Imported::osm(None, "map.pbf", samples.bytes("osm/dresden-apb.osm.pbf"));
