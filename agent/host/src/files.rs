@@ -6,6 +6,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, mpsc};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bifrost_source::Source;
@@ -92,6 +93,25 @@ pub fn write_record(path: &Path, record: &impl Serialize, durable: bool) -> Resu
 /// A small text file that may hold a secret, so the error never quotes it.
 pub fn read_text(path: &Path) -> Result<String> {
     Ok(Source::read(path, MAX_TEXT).map_err(|fault| anyhow!("{}: {}", path.display(), fault.message))?.text)
+}
+
+/// Queues work for a thread of its own, so that a slow card holds up no other task of an async caller.
+///
+/// Work is done in the order of the calls, even if the future is dropped, so a removal never overtakes a write.
+pub fn in_turn<T: Send + 'static, Work: FnOnce() -> Result<T> + Send + 'static>(
+    work: Work,
+) -> impl Future<Output = Result<T>> + use<T, Work> {
+    static QUEUE: LazyLock<mpsc::Sender<Box<dyn FnOnce() + Send>>> = LazyLock::new(|| {
+        let (queue, queued) = mpsc::channel::<Box<dyn FnOnce() + Send>>();
+        _ = std::thread::Builder::new()
+            .name("files".into())
+            .spawn(|| queued.into_iter().for_each(|work| work()));
+        queue
+    });
+    let (done, result) = tokio::sync::oneshot::channel();
+    // Without the thread, the work is dropped here, and the caller hears so below.
+    _ = QUEUE.send(Box::new(move || _ = done.send(work())));
+    async { result.await.context("there is no thread to write files")? }
 }
 
 fn swap<E: From<io::Error>>(path: &Path, fill: impl FnOnce(&File, &Path) -> Result<(), E>) -> Result<(), E> {

@@ -7,10 +7,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
-use bifrost_host::Backoff;
+use bifrost_host::{Backoff, files};
 use bifrost_topology::Slice;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::certificates::Holder;
 use crate::gateway::{Gateway, Readiness};
@@ -24,6 +24,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A service that has not been ready after this many starts has failed.
 const TRIES: u32 = 3;
+/// A gateway that has been full is warned of until it has had room for this long.
+const CALM: Duration = Duration::from_secs(60);
+const MOST_WARNINGS: usize = 16;
 
 pub struct Instance {
     pub shared: Rc<Shared>,
@@ -93,7 +96,7 @@ impl Instance {
         holder: &Rc<Holder>,
         adopt: bool,
     ) -> Infallible {
-        let _gateway = loop {
+        let gateway = loop {
             match self.open(slice, program).await {
                 Ok(gateway) => break gateway,
                 Err(cause) => self.trouble(State::Failed, &cause),
@@ -104,12 +107,31 @@ impl Instance {
         tokio::select! {
             biased;
             never = holder.certify_gateway(self), if self.speaks_tls.get() => never,
+            never = self.tell_of_crowds(&gateway) => never,
             never = self.supervise(program, launcher, holder, adopt) => never,
         }
     }
 
+    async fn tell_of_crowds(&self, gateway: &Gateway) -> Infallible {
+        loop {
+            let warning = gateway.crowded().await;
+            self.warn(warning.clone());
+            while timeout(CALM, gateway.crowded()).await.is_ok() {}
+            self.note(|status| status.warnings.retain(|it| *it != warning));
+        }
+    }
+
+    /// Adds to the status something that is wrong, though the instance works.
+    pub fn warn(&self, warning: String) {
+        let Status { warnings, .. } = self.status();
+        if !warnings.contains(&warning) && warnings.len() < MOST_WARNINGS {
+            tracing::warn!(service = self.name, "{warning}");
+            self.note(|status| status.warnings.push(warning));
+        }
+    }
+
     async fn open(&self, slice: &Slice, program: &Program) -> Result<Gateway> {
-        Record { name: self.name.clone(), program: program.clone() }.write(&self.link.0)?;
+        Record { name: self.name.clone(), program: program.clone() }.write(&self.link.0).await?;
         let addresses = self.addresses.borrow().clone();
         self.shared.addresses.add(slice, &addresses).await?;
         Gateway::open(&addresses, &program.service, &self.link, &self.readiness)
@@ -154,7 +176,8 @@ impl Instance {
             launcher.remove().await;
         };
         tokio::join!(holder.revoke(), end);
-        _ = std::fs::remove_dir_all(&self.link.0);
+        let folder = self.link.0.clone();
+        _ = files::in_turn(move || Ok(std::fs::remove_dir_all(folder)?)).await;
         tracing::info!(service = self.name, "removed");
     }
 

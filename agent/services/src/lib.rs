@@ -15,6 +15,7 @@ mod outbound;
 mod reconciler;
 mod record;
 mod run;
+mod seats;
 mod status;
 
 use std::collections::BTreeMap;

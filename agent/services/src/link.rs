@@ -45,6 +45,7 @@ pub enum Report {
     /// Sent at every check, as a sign of life too.
     Health(Result<(), String>),
     Output(String),
+    Warning(String),
     Ended(String),
 }
 

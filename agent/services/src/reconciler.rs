@@ -28,7 +28,7 @@ pub struct Shared {
     pub wanted: watch::Receiver<Wanted>,
     pub statuses: Statuses,
     pub addresses: Addresses,
-    pub issuers: Issuers,
+    pub issuers: Rc<Issuers>,
     /// An instance takes itself out of here once nothing is left of it.
     pub wishes: RefCell<BTreeMap<String, watch::Sender<Option<Wish>>>>,
 }
@@ -37,7 +37,7 @@ pub async fn run(mut wanted: watch::Receiver<Wanted>, mut surroundings: Surround
     surroundings.state = std::fs::canonicalize(&surroundings.state).unwrap_or(surroundings.state);
     let home = surroundings.state.join("services");
     let shared = Rc::new(Shared {
-        issuers: Issuers::new(&surroundings),
+        issuers: Issuers::new(&surroundings).into(),
         addresses: Addresses::default(),
         wanted: wanted.clone(),
         wishes: RefCell::default(),
@@ -54,7 +54,7 @@ pub async fn run(mut wanted: watch::Receiver<Wanted>, mut surroundings: Surround
         }
         if configured.replace(slice.clone()).is_none_or(|before| !Arc::ptr_eq(&before, &slice)) {
             bifrost_host::net::never_ask_on(slice.agent.lan.as_deref());
-            shared.issuers.configure(&slice);
+            tokio::task::spawn_local(shared.issuers.configure(slice.clone()));
             if !slice.services.is_empty() {
                 raise_file_limit();
             }

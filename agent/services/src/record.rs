@@ -18,8 +18,9 @@ pub struct Record {
 
 impl Record {
     /// Nothing that it describes outlasts a loss of power, so the disk is not waited for.
-    pub fn write(&self, folder: &Path) -> Result<()> {
-        files::write_record(&folder.join(FILE), self, false)
+    pub async fn write(self, folder: &Path) -> Result<()> {
+        let path = folder.join(FILE);
+        files::in_turn(move || files::write_record(&path, &self, false)).await
     }
 
     /// The instances that an earlier run of the agent left in `home`.

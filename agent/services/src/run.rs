@@ -114,6 +114,7 @@ async fn listen(
                     tracing::info!(service = instance.name, "{last_line}");
                 }
             }
+            Report::Warning(warning) => instance.warn(plain(&warning)),
             Report::Ended(how) if last_line.is_empty() => bail!("{}", plain(&how)),
             Report::Ended(how) => bail!("{}, after it wrote: {last_line}", plain(&how)),
         }

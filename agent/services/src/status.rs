@@ -22,6 +22,9 @@ pub struct Status {
     pub restarts: u32,
     /// What last went wrong, until it is ready again.
     pub problem: Option<String>,
+    /// What is wrong though it works, such as a limit that its container engine does not enforce.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     /// Where the time went when it first started.
     pub spans: Spans,
 }

@@ -113,6 +113,18 @@ pub struct Certificates {
     pub acme: Option<Server>,
     /// The e-mail address for that server's account.
     pub contact: Option<String>,
+    /// The account that the server's operator has set up already.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub external_account: Option<ExternalAccount>,
+}
+
+/// What binds a new ACME account to a customer's (RFC 8555, 7.3.4).
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ExternalAccount {
+    /// The key's identifier.
+    pub id: String,
+    /// Holds the MAC key, in base64.
+    pub key_file: PathBuf,
 }
 
 /// The certificate authority of one agent's place.
@@ -140,7 +152,7 @@ impl Default for Limits {
 
 impl Default for Certificates {
     fn default() -> Self {
-        Self { lifetime: SignedDuration::from_hours(1), acme: None, contact: None }
+        Self { lifetime: SignedDuration::from_hours(1), acme: None, contact: None, external_account: None }
     }
 }
 
@@ -360,14 +372,24 @@ fn host(item: &Item) -> Option<Host> {
 }
 
 fn certificates(item: &Item) -> Certificates {
-    let table = item.table(&["acme", "contact", "lifetime"]);
+    let table = item.table(&["acme", "contact", "external_account", "lifetime"]);
     let acme = table.get("acme").and_then(|item| {
         let server = Server::read(&item.table(&["ca_file", "url"]))?;
         let fit = server.tls && server.host.gaps().count() + server.path.gaps().count() == 0;
         if fit { Some(server) } else { item.refuse("that is no ACME directory", "give its https:// URL") }
     });
     let address = |text: &str| plain(text, "_.-+@").filter(|text| text.contains('@'));
+    let external_account = table.get("external_account").and_then(|item| {
+        if table.get("acme").is_none() {
+            item.refuse_key("only an ACME server has external accounts", "add `acme`, or remove this");
+        }
+        let account = item.table(&["id", "key_file"]);
+        account.require("key_file", r#""acme.key""#);
+        let id = account.require("id", r#""kid-1""#)?.text()?.to_owned();
+        Some(ExternalAccount { id, key_file: path(&account, "key_file")? })
+    });
     Certificates {
+        external_account,
         lifetime: duration(&table, "lifetime").unwrap_or(Certificates::default().lifetime),
         acme,
         contact: table

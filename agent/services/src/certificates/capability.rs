@@ -138,6 +138,6 @@ impl certificates::Server for Capability {
         _: certificates::TeardownResults,
     ) -> capnp::Result<()> {
         self.instance.advance(|readiness| (readiness.withdrawn, readiness.tls) = (true, None));
-        self.holder.try_revoke().await.map_err(failed)
+        self.holder.give_up().await.map_err(failed)
     }
 }

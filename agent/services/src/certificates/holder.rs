@@ -15,6 +15,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 
+use super::history::Kept;
 use super::{Issued, Request, now};
 use crate::Program;
 use crate::gateway::Readiness;
@@ -57,9 +58,10 @@ impl Holder {
         ensure!(!self.readiness.borrow().withdrawn, "this capability has been torn down");
         all.retain(|issued| issued.expires >= now());
         ensure!(all.len() < MOST_VALID, "this service has {MOST_VALID} certificates that are still valid");
-        let issued = Issued { asked_for, ..self.shared.issuers.issue(&request, &self.from).await? };
+        let issued = Issued { asked_for, ..self.shared.issuers.issue(request, &self.from).await? };
         all.push(issued.clone());
-        files::write_record(&self.path, &*all, false)?;
+        let (path, all) = (self.path.clone(), all.clone());
+        files::in_turn(move || files::write_record(&path, &all, false)).await?;
         Ok(issued)
     }
 
@@ -70,26 +72,37 @@ impl Holder {
         }
     }
 
-    pub(super) async fn try_revoke(&self) -> Result<()> {
+    /// Revokes even the certificate that the gateway would have kept for the next instance.
+    pub(super) async fn give_up(&self) -> Result<()> {
+        if let Some((server, kept)) = self.from.acme.as_ref().zip(self.kept()) {
+            self.shared.issuers.acme.histories.keep(&self.name, server, None);
+            self.issued.lock().await.push(kept.issued);
+        }
+        self.try_revoke().await
+    }
+
+    async fn try_revoke(&self) -> Result<()> {
         let mut all = self.issued.lock().await;
         all.retain(|issued| issued.expires >= now());
         self.newest.send_replace(None);
         if !all.is_empty() {
-            self.shared.issuers.revoke(&all, &self.from).await?;
+            self.shared.issuers.revoke(all.clone(), &self.from).await?;
             all.clear();
-            _ = std::fs::remove_file(&self.path);
+            let path = self.path.clone();
+            files::in_turn(move || Ok(files::remove(&path)?)).await?;
         }
         Ok(())
     }
 
-    /// Keeps the gateway in certificates. Their keys are never stored.
+    /// Keeps the gateway in certificates.
     pub async fn certify_gateway(&self, instance: &Instance) -> Infallible {
         let mut readiness = self.readiness.clone();
-        let mut retries = Backoff::new(Duration::from_secs(1), Duration::from_secs(900));
+        let mut retries = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
+        let mut kept = self.kept();
         loop {
             _ = readiness.wait_for(|readiness| !readiness.withdrawn).await;
             let began = Instant::now();
-            match self.for_gateway().await {
+            match self.for_gateway(kept.take()).await {
                 Ok(_) if readiness.borrow().withdrawn => {}
                 Ok((issued, acceptor)) => {
                     if instance.status().spans.certificate == 0.0 {
@@ -110,11 +123,28 @@ impl Holder {
         }
     }
 
-    async fn for_gateway(&self) -> Result<(Issued, TlsAcceptor)> {
+    fn kept(&self) -> Option<Kept> {
+        self.shared.issuers.acme.histories.kept(&self.name, self.from.acme.as_ref()?)
+    }
+
+    async fn for_gateway(&self, kept: Option<Kept>) -> Result<(Issued, TlsAcceptor)> {
+        let Kept { issued, key } = if let Some(kept) = kept { kept } else { self.order().await? };
+        let chain = CertificateDer::pem_slice_iter(issued.chain.as_bytes()).collect::<Result<_, _>>()?;
+        Ok((issued, tls::server_of(chain, KeyPair::from_pem(&key)?.into())?.into()))
+    }
+
+    /// The site's own authority has no limits, so its certificates end with the instance, and no key is stored.
+    async fn order(&self) -> Result<Kept> {
         let (key, mut params) = (KeyPair::generate()?, CertificateParams::new([self.name.clone()])?);
         params.distinguished_name = DistinguishedName::new();
-        let issued = self.issue(params.serialize_request(&key)?.der(), false).await?;
-        let chain = CertificateDer::pem_slice_iter(issued.chain.as_bytes()).collect::<Result<_, _>>()?;
-        Ok((issued, tls::server_of(chain, key.into())?.into()))
+        let (request, key) = (params.serialize_request(&key)?, key.serialize_pem());
+        let Some(server) = &self.from.acme else {
+            return Ok(Kept { issued: self.issue(request.der(), false).await?, key });
+        };
+        let issued =
+            self.shared.issuers.issue(Request::check(request.der(), &self.name)?, &self.from).await?;
+        let kept = Kept { issued, key };
+        self.shared.issuers.acme.histories.keep(&self.name, server, Some(kept.clone()));
+        Ok(kept)
     }
 }

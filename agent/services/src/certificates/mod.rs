@@ -2,18 +2,21 @@
 
 mod acme;
 mod capability;
+mod history;
 mod holder;
 mod place;
 mod request;
 mod site;
 
-use std::cell::RefCell;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use bifrost_host::files;
 use bifrost_topology::Slice;
 use bifrost_topology::services::{Authority, Certificates};
+use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, Serialize};
@@ -46,7 +49,8 @@ pub struct Issued {
 
 pub struct Issuers {
     folder: PathBuf,
-    place: RefCell<Result<PlaceAuthority, String>>,
+    /// It is opened and used only in turn with other work on files, since both write.
+    place: Arc<Mutex<Result<PlaceAuthority, String>>>,
     acme: Acme,
 }
 
@@ -66,42 +70,47 @@ impl Issuers {
         let folder = surroundings.state.join(FOLDER);
         Self {
             acme: Acme::new(surroundings),
-            place: Err("this place has no authority".into()).into(),
+            place: Arc::new(Mutex::new(Err("this place has no authority".into()))),
             folder,
         }
     }
 
-    pub fn configure(&self, slice: &Slice) {
-        if SiteAuthority::is_needed(slice) || self.folder.join(ROOT).exists() {
-            let authority = slice.authority.clone().map_or_else(|| self.own_authority(slice), Ok);
-            let place = authority.and_then(|authority| PlaceAuthority::open(&authority, &self.folder));
-            *self.place.borrow_mut() = place.map_err(|cause| format!("{cause:#}"));
+    /// The authority is ready for whatever is asked after this call. The future only tidies up.
+    pub fn configure(self: &Rc<Self>, slice: Arc<Slice>) -> impl Future<Output = ()> + use<> {
+        let (this, unused) = (self.clone(), self.acme.histories.sweep(&slice));
+        let (folder, place) = (self.folder.clone(), self.place.clone());
+        drop(files::in_turn(move || {
+            if SiteAuthority::is_needed(&slice) || folder.join(ROOT).exists() {
+                let authority = slice.authority.clone().map_or_else(|| own_authority(&folder, &slice), Ok);
+                let opened = authority.and_then(|authority| PlaceAuthority::open(&authority, &folder));
+                *place.lock() = opened.map_err(|cause| format!("{cause:#}"));
+            }
+            Ok(())
+        }));
+        async move {
+            for (issued, server) in unused {
+                if let Err(cause) = this.acme.revoke(&[issued], &server).await {
+                    tracing::warn!(
+                        "a former service's certificate is left to expire, without its key: {cause:#}"
+                    );
+                }
+            }
         }
     }
 
-    /// An agent that no operator has enrolled is its own site, for its own place's names.
-    fn own_authority(&self, slice: &Slice) -> Result<Authority> {
-        let path = self.folder.join("secret.json");
-        let secret = match files::read_record(&path)? {
-            Some(secret) => secret,
-            None => {
-                let secret = random::<32>()?;
-                files::write_record(&path, &secret, true)?;
-                secret
-            }
-        };
-        SiteAuthority::new(secret, &slice.name).delegate_for_good(slice)
+    async fn with_place<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&PlaceAuthority) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let place = self.place.clone();
+        files::in_turn(move || work(place.lock().as_ref().map_err(|cause| anyhow!("{cause}"))?)).await
     }
 
-    async fn issue(&self, request: &Request, from: &Certificates) -> Result<Issued> {
+    async fn issue(&self, request: Request, from: &Certificates) -> Result<Issued> {
+        let seconds = from.lifetime.as_secs();
         let chain = match &from.acme {
-            Some(server) => self.acme.issue(request, server, from.contact.as_deref()).await?,
-            None => self
-                .place
-                .borrow()
-                .as_ref()
-                .map_err(|cause| anyhow!("{cause}"))?
-                .issue(request, from.lifetime.as_secs())?,
+            Some(server) => self.acme.issue(&request, server, from).await?,
+            None => self.with_place(move |place| place.issue(&request, seconds)).await?,
         };
         let leaf = CertificateDer::from_pem_slice(chain.as_bytes())?;
         let (_, leaf) = x509_parser::parse_x509_certificate(&leaf)?;
@@ -109,10 +118,10 @@ impl Issuers {
         Ok(Issued { serial, made: now(), expires, chain, asked_for: false })
     }
 
-    async fn revoke(&self, all: &[Issued], from: &Certificates) -> Result<()> {
+    async fn revoke(&self, all: Vec<Issued>, from: &Certificates) -> Result<()> {
         match &from.acme {
-            Some(server) => self.acme.revoke(all, server).await,
-            None => self.place.borrow().as_ref().map_err(|cause| anyhow!("{cause}"))?.revoke(all),
+            Some(server) => self.acme.revoke(&all, server).await,
+            None => self.with_place(move |place| place.revoke(&all)).await,
         }
     }
 }
@@ -126,6 +135,20 @@ impl Issued {
                 .await;
         }
     }
+}
+
+/// An agent that no operator has enrolled is its own site, for its own place's names.
+fn own_authority(folder: &Path, slice: &Slice) -> Result<Authority> {
+    let path = folder.join("secret.json");
+    let secret = match files::read_record(&path)? {
+        Some(secret) => secret,
+        None => {
+            let secret = random::<32>()?;
+            files::write_record(&path, &secret, true)?;
+            secret
+        }
+    };
+    SiteAuthority::new(secret, &slice.name).delegate_for_good(slice)
 }
 
 fn now() -> i64 {

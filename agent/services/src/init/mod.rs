@@ -1,5 +1,6 @@
 //! The first process inside a service's walls. It starts the program, and ends when that does.
 
+mod cgroup;
 mod confine;
 mod kernel;
 mod passage;
@@ -37,6 +38,8 @@ const ORPHANED: Duration = Duration::from_secs(120);
 
 struct Init {
     job: Job,
+    /// Whether init itself must hold the service to its limits, since no cgroup does.
+    counts: bool,
     passage: Passage,
     /// The agent, while it is there.
     agent: Option<OwnedWriteHalf>,
@@ -47,14 +50,17 @@ struct Init {
 /// `bifrost service init`. `door` is the folder through which it gets its job.
 pub fn run(door: &Path) -> Result<()> {
     let (path, door) = crate::link::short_path(door, DOOR_SOCKET)?;
-    let (link, job) = knock(&path)?;
+    let (link, mut job) = knock(&path)?;
+    let lapses = if job.program.contained { cgroup::lapses(&job.program.service.limits) } else { Vec::new() };
+    let counts = !job.program.contained || !lapses.is_empty();
+    job.warnings.extend(lapses);
     let confined = if job.program.contained { Ok(()) } else { confine::settle_in(&job) };
     // The service may be the same user, and must not get at the folder that is held open here.
     nix::sys::prctl::set_dumpable(false)?;
     crate::runtime()?.block_on(async {
         let (passage, controls) = Passage::open(link, job.program.service.certificate)?;
         let (reports, pending) = mpsc::channel(64);
-        let mut init = Init { job, passage, agent: None, running: None, reports };
+        let mut init = Init { job, counts, passage, agent: None, running: None, reports };
         let Err(end) = init.serve(controls, pending, &door, confined).await;
         init.report(&Report::Ended(format!("{end:#}"))).await;
         Ok(())
@@ -92,6 +98,9 @@ impl Init {
                     let (reader, writer) = control.into_split();
                     (orders, self.agent) = (FramedRead::new(reader, LinesCodec::new()).boxed(), Some(writer));
                     self.running.iter().for_each(Running::check_now);
+                    for warning in self.job.warnings.clone() {
+                        self.report(&Report::Warning(warning)).await;
+                    }
                 }
                 order = orders.next() => match order.and_then(|line| serde_json::from_str(&line.ok()?).ok()) {
                     Some(Order::Context(context)) => {
@@ -120,7 +129,7 @@ impl Init {
                     attended = if self.agent.is_some() { Instant::now() } else { attended };
                     ensure!(attended.elapsed() < ORPHANED, "its agent is gone");
                     nix::sys::stat::fstatat(door, DOOR_SOCKET, AtFlags::empty()).context("its folder is gone")?;
-                    if !self.job.program.contained {
+                    if self.counts {
                         vitals::check_limits(&self.job.program.service.limits)?;
                     }
                 }

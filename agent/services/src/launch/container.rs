@@ -27,7 +27,7 @@ pub fn name(job: &Job) -> String {
     format!("bifrost-{}", job.id)
 }
 
-/// Completes the job's command from the image. The future ends when the container does.
+/// Completes the job with the image's command and the engine's warnings. The future ends when the container does.
 pub async fn start(job: &mut Job, door: &Path) -> Result<LocalBoxFuture<'static, String>> {
     let (engine, name) = (engine()?, name(job));
     let image = job.program.service.image.clone().unwrap_or_default();
@@ -50,7 +50,9 @@ pub async fn start(job: &mut Job, door: &Path) -> Result<LocalBoxFuture<'static,
         .healthcheck
         .map(|_| HealthConfig { test: Some(vec!["NONE".into()]), ..HealthConfig::default() });
     let options = CreateContainerOptions { name: Some(name.clone()), ..Default::default() };
-    engine.create_container(Some(options), body).await.context("cannot create its container")?;
+    let created =
+        engine.create_container(Some(options), body).await.context("cannot create its container")?;
+    job.warnings = created.warnings.iter().map(|it| format!("the container engine warns: {it}")).collect();
     engine.start_container(&name, None).await.context("cannot start its container")?;
     Ok(async move {
         engine.wait_container(&name, None).next().await;

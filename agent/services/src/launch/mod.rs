@@ -8,6 +8,7 @@ use std::fs::{self, Permissions};
 use std::io::IoSlice;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -40,6 +41,9 @@ pub struct Job {
     pub program: Program,
     /// The state folder, which a process must not see.
     pub state: PathBuf,
+    /// What the container engine warned of. Init repeats it to whichever run of the agent connects.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 pub struct Launcher {
@@ -53,7 +57,7 @@ impl Launcher {
     pub fn new(instance: &Instance, program: &Program) -> Self {
         let (state, folder) = (instance.shared.surroundings.state.clone(), instance.link.0.clone());
         let remote = program.service.host.as_ref().map(|host| Remote::new(host, &state, &folder));
-        let job = Job { id: instance.id.clone(), program: program.clone(), state };
+        let job = Job { id: instance.id.clone(), program: program.clone(), state, warnings: Vec::new() };
         Self { job, name: instance.name.clone(), folder, remote }
     }
 
@@ -93,25 +97,15 @@ impl Launcher {
 
 /// The link's socket is made out here and handed in, so that a service can never swap it for another.
 async fn launch_here(job: &Job, folder: &Path) -> Result<()> {
-    let door = folder.join(DOOR);
-    files::make_folder(&door)?;
-    let bind = |folder: &Path, name| {
-        let (path, _folder) = link::short_path(folder, name)?;
-        _ = fs::remove_file(&path);
-        std::os::unix::net::UnixListener::bind(path)
-    };
-    let (link, knocks) = (bind(folder, link::SOCKET)?, bind(&door, DOOR_SOCKET)?);
-    knocks.set_nonblocking(true)?;
-    // A container may run as any user. The folder above keeps the host's own out.
-    fs::set_permissions(&door, Permissions::from_mode(0o755))?;
-    fs::set_permissions(door.join(DOOR_SOCKET), Permissions::from_mode(0o666))?;
+    let (door, own) = (folder.join(DOOR), folder.to_owned());
+    let (link, knocks) = files::in_turn(move || make_sockets(&own)).await?;
     let knocks = UnixListener::from_std(knocks)?;
 
     let mut job = job.clone();
     let handing = async {
         let started = match job.program.contained {
             true => container::start(&mut job, &door).await?,
-            false => process::start(folder, &door)?,
+            false => process::start(folder, &door).await?,
         };
         let (mut init, _) = tokio::select! {
             biased;
@@ -126,7 +120,25 @@ async fn launch_here(job: &Job, folder: &Path) -> Result<()> {
     tokio::time::timeout(PATIENCE, handing).await.context("it did not start within a minute")?
 }
 
+fn make_sockets(folder: &Path) -> Result<(net::UnixListener, net::UnixListener)> {
+    let door = folder.join(DOOR);
+    files::make_folder(&door)?;
+    let bind = |folder: &Path, name| {
+        let (path, _folder) = link::short_path(folder, name)?;
+        _ = fs::remove_file(&path);
+        net::UnixListener::bind(path)
+    };
+    let (link, knocks) = (bind(folder, link::SOCKET)?, bind(&door, DOOR_SOCKET)?);
+    knocks.set_nonblocking(true)?;
+    // A container may run as any user. The folder above keeps the host's own out.
+    fs::set_permissions(&door, Permissions::from_mode(0o755))?;
+    fs::set_permissions(door.join(DOOR_SOCKET), Permissions::from_mode(0o666))?;
+    Ok((link, knocks))
+}
+
 async fn remove_here(job: &Job, folder: &Path) -> Result<()> {
-    _ = fs::remove_file(folder.join(DOOR).join(DOOR_SOCKET));
+    // Without this socket init ends itself, in case it cannot be reached in the ways below.
+    let socket = folder.join(DOOR).join(DOOR_SOCKET);
+    drop(files::in_turn(move || Ok(fs::remove_file(socket)?)));
     if job.program.contained { container::remove(job).await } else { process::remove(folder).await }
 }

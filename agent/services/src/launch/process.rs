@@ -23,14 +23,15 @@ struct Process {
 }
 
 /// The future ends when init does, with what it said.
-pub fn start(folder: &Path, door: &Path) -> Result<LocalBoxFuture<'static, String>> {
+pub async fn start(folder: &Path, door: &Path) -> Result<LocalBoxFuture<'static, String>> {
     let mut command = Command::new("/proc/self/exe");
     command.arg0("bifrost").args(["service", "confine"]).arg(door).current_dir("/").process_group(0);
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();
     let child = child.context("cannot start its init")?;
     if let Some(process) = child.id().and_then(|pid| Process::living(pid.cast_signed())) {
-        files::write_record(&folder.join(FILE), &process, false)?;
+        let file = folder.join(FILE);
+        files::in_turn(move || files::write_record(&file, &process, false)).await?;
     }
     let said = child.wait_with_output().map(|output| match output {
         Ok(output) => String::from_utf8_lossy(&output.stderr).trim().trim_start_matches("error: ").to_owned(),
@@ -41,6 +42,7 @@ pub fn start(folder: &Path, door: &Path) -> Result<LocalBoxFuture<'static, Strin
 
 /// The kernel ends all else in init's namespace with it.
 pub async fn remove(folder: &Path) -> Result<()> {
+    // An init whose record is not written yet has no job, and ends when its door is shut.
     let Some(process) = files::read_record::<Process>(&folder.join(FILE))? else { return Ok(()) };
     let mut tries = 0..1000;
     while Process::living(process.pid).as_ref() == Some(&process) {
@@ -48,7 +50,7 @@ pub async fn remove(folder: &Path) -> Result<()> {
         _ = kill(Pid::from_raw(process.pid), Signal::SIGKILL);
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
-    Ok(std::fs::remove_file(folder.join(FILE))?)
+    Ok(())
 }
 
 impl Process {

@@ -87,7 +87,10 @@ impl Remote {
 
     async fn ask(&self, job: &Job, task: Task, forward: Option<&str>) -> Result<(String, Child)> {
         let Host { destination, port, key, identity_file, program } = &self.host;
-        files::replace_unsynced(&self.folder.join("known_hosts"), format!("host {key}\n").as_bytes())?;
+        let (file, line) = (self.folder.join("known_hosts"), format!("host {key}\n"));
+        if files::read_text(&file).ok().as_ref() != Some(&line) {
+            files::in_turn(move || Ok(files::replace_unsynced(&file, line.as_bytes())?)).await?;
+        }
         let mut command = Command::new("ssh");
         command.current_dir(&self.folder).args(["-T", "-F", "none", "-p", &port.to_string(), "-i"]);
         command.arg(identity_file).args(OPTIONS.iter().flat_map(|option| ["-o", option]));
@@ -132,7 +135,8 @@ pub fn serve_agent() -> Result<()> {
     let done = crate::runtime()?.block_on(async {
         if task != Task::Wait {
             let removed = remove_here(&job, &folder).await;
-            _ = std::fs::remove_dir_all(&folder);
+            let folder = folder.clone();
+            _ = files::in_turn(move || Ok(std::fs::remove_dir_all(folder)?)).await;
             removed?;
         }
         if task == Task::Launch { launch_here(&job, &folder).await } else { Ok(()) }

@@ -201,8 +201,9 @@ fn the_capability_gives_one_name_calls_back_and_tears_down() {
 }
 
 #[test]
-fn pebble_finds_its_challenge_in_the_agents_dns() {
-    let acme = "[certificates]\nacme = { url = \"https://203.0.113.7:14000/dir\", ca_file = \"pebble.pem\" }";
+fn pebble_binds_an_account_finds_its_challenge_and_is_asked_once_for_ten_meetings() {
+    let acme = "[certificates]\nacme = { url = \"https://203.0.113.7:14000/dir\", ca_file = \"pebble.pem\" }
+        external_account = { id = \"acme-ltd\", key_file = \"eab.key\" }";
     let bed = up(&site(&(probe("probe", TLS) + acme)), WHILE_OCCUPIED);
     let Some(bed) = bed.filter(|_| bed::need(&["openssl", "pebble", "dig"])) else { return };
     bed.add_host("ca", Attach::Backbone);
@@ -211,8 +212,11 @@ fn pebble_finds_its_challenge_in_the_agents_dns() {
     here(&bed, &format!("openssl req -x509 {KEY} -keyout key -subj /O=x -addext subjectAltName=IP:203.0.113.7 -out pebble.pem")).unwrap();
     fs::copy(bed.dir().join("pebble.pem"), state(&bed, ROOM).join("pebble.pem")).unwrap();
     let config = r#"{"pebble": {"listenAddress": ":14000", "managementListenAddress": ":15000",
-        "certificate": "pebble.pem", "privateKey": "key", "httpPort": 5002, "tlsPort": 5001}}"#;
-    fs::write(bed.dir().join("pebble.json"), config).unwrap();
+        "certificate": "pebble.pem", "privateKey": "key", "httpPort": 5002, "tlsPort": 5001,
+        "externalAccountBindingRequired": true, "externalAccountMACKeys": {"acme-ltd": "KEY"}}}"#;
+    let key = "YW4gYWNjb3VudCdzIGtleSwgd2hpY2ggaXMgbG9uZyBlbm91Z2gh";
+    fs::write(state(&bed, ROOM).join("eab.key"), format!("{key}\n")).unwrap();
+    fs::write(bed.dir().join("pebble.json"), config.replace("KEY", key)).unwrap();
     // It asks the building, as a resolver that is pointed at the site would.
     let (dns, folder) = (bed.address("hq"), bed.dir().display());
     let run = format!(
@@ -232,9 +236,48 @@ fn pebble_finds_its_challenge_in_the_agents_dns() {
     assert!(early.unwrap().contains("early"));
     let outside = |question: &str| bed.sh("ca", &format!("dig +short @{dns} {question}"));
     assert_eq!(outside(&format!("_acme-challenge.{NAME} TXT")) + &outside(&format!("{NAME} AAAA")), "");
-    let standing = format!("cert-status-by-serial/{}", fetch_chain(&bed, "chain.pem"));
+    let serial = fetch_chain(&bed, "chain.pem");
+    for meeting in 2..=10 {
+        bed.bifrost(ROOM, &["leave", "ada"]);
+        wait_until_gone(&bed, ROOM);
+        if meeting == 6 {
+            bed.stop(ROOM);
+            bed.start(ROOM);
+        }
+        bed.bifrost(ROOM, &["enter", "ada"]);
+        wait_until(&bed, ROOM, "ready");
+    }
+    assert_eq!(fetch_chain(&bed, "chain.pem"), serial);
+    let log = fs::read_to_string(bed.dir().join("pebble.log")).unwrap();
+    assert_eq!(log.matches("Added order").count(), 1, "{log}");
+    let standing = format!("cert-status-by-serial/{serial}");
     assert!(manage(&standing).unwrap().contains("Valid"));
+
+    apply(&bed, |topology| topology.replace(TLS, ""));
+    wait_for("a certificate that has no more use is revoked", || {
+        manage(&standing).unwrap().contains("Revoked")
+    });
+}
+
+#[test]
+fn an_acme_server_that_says_to_wait_is_left_alone_across_meetings_and_restarts() {
+    let acme = "[certificates]\nacme = { url = \"https://display:14000/dir\", ca_file = \"acme.pem\" }";
+    let bed = up(&site(&(probe("probe", TLS) + acme)), WHILE_OCCUPIED);
+    let Some(bed) = bed.filter(|_| bed::need(&["openssl"])) else { return };
+    let subject = "-subj /O=x -addext subjectAltName=DNS:display";
+    here(&bed, &format!("openssl req -x509 {KEY} -keyout key {subject} -out acme.pem")).unwrap();
+    fs::copy(bed.dir().join("acme.pem"), state(&bed, ROOM).join("acme.pem")).unwrap();
+    let folder = bed.dir().to_str().unwrap();
+    let _server = bed.spawn(DISPLAY, &["/usr/bin/python3", "-c", include_str!("busy_acme.py"), folder]);
+    let is_waiting = || instance(&bed, ROOM)["problem"].to_string().contains("is asked again in 60 min");
+
+    bed.bifrost(ROOM, &["enter", "ada"]);
+    wait_for("it has tried again, and waits", is_waiting);
     bed.bifrost(ROOM, &["leave", "ada"]);
     wait_until_gone(&bed, ROOM);
-    assert!(manage(&standing).unwrap().contains("Revoked"));
+    bed.kill(ROOM);
+    bed.start(ROOM);
+    bed.bifrost(ROOM, &["enter", "ada"]);
+    wait_for("it still waits", is_waiting);
+    assert_eq!(fs::read_to_string(bed.dir().join("orders")).unwrap(), "order\n");
 }

@@ -1,8 +1,11 @@
 //! Services in real containers: under Docker, under Podman, and on another host.
 
+use std::io::{Read, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::process::Command;
+use std::thread;
 
 use serde_json::json;
 
@@ -107,6 +110,7 @@ fn a_container_is_limited_restarted_adopted_and_reaped() {
     let host = image.inspect(&ready).unwrap()["HostConfig"].clone();
     let limits = ["NetworkMode", "Memory", "NanoCpus", "PidsLimit"].map(|key| host[key].clone());
     assert_eq!(json!(limits), json!(["none", 100 << 20, 500_000_000, 64]));
+    assert!(!ready["warnings"].to_string().contains("no cgroup"), "{ready}");
     let _display = devices::Server::start(&bed, DISPLAY);
     assert_eq!(ask(&bed, LAPTOP, "http://probe/fetch?http://display:8080/"), "served");
 
@@ -137,6 +141,52 @@ fn a_container_is_limited_restarted_adopted_and_reaped() {
 
 #[test]
 fn podmans_socket_serves_as_well() {
+    under_podman(
+        |socket| socket,
+        |bed, _| assert_eq!(ask(bed, LAPTOP, "http://probe/")["env"]["container"], "podman"),
+    );
+}
+
+#[test]
+fn a_limit_that_no_cgroup_enforces_is_warned_of_and_holds_all_the_same() {
+    under_podman(without_memory_cgroup, |bed, ready| {
+        assert!(ready["warnings"].to_string().contains("Limitation discarded"), "{ready}");
+        assert!(ready["warnings"].to_string().contains("no cgroup enforces its `memory`"), "{ready}");
+        _ = curl(bed, LAPTOP, &["http://probe/hog"]);
+        wait_for("it is ended, and started again", || instance(bed, ROOM)["restarts"] == 1);
+    });
+}
+
+/// A socket before an engine's, which does as Docker does on a stock Pi: it drops `memory`, and warns.
+fn without_memory_cgroup(engine: PathBuf) -> PathBuf {
+    // Each change keeps the message's length, so the headers stay true.
+    fn relay(mut from: &UnixStream, mut to: &UnixStream) {
+        let mut buffer = vec![0; 1 << 16];
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            let mut text = String::from_utf8_lossy(&buffer[..length]).replace(":104857600", ":0        ");
+            if let Some(at) = text.find(r#"","Warnings":[]"#) {
+                let warning = format!(r#"","Warnings":["{:62}"]"#, "Limitation discarded.");
+                text.replace_range(at - 64..at + 15, &warning);
+            }
+            _ = to.write_all(text.as_bytes());
+        }
+        _ = to.shutdown(std::net::Shutdown::Write);
+    }
+    let socket = engine.with_file_name("stock-pi.sock");
+    let listener = UnixListener::bind(&socket).unwrap();
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let Ok(server) = UnixStream::connect(&engine) else { return };
+            let back = (server.try_clone().unwrap(), client.try_clone().unwrap());
+            thread::spawn(move || relay(&client, &server));
+            thread::spawn(move || relay(&back.0, &back.1));
+        }
+    });
+    socket
+}
+
+/// Plays a story with the probe ready in a container, under a Podman of its own that the agent reaches `by`.
+fn under_podman(by: fn(PathBuf) -> PathBuf, story: impl FnOnce(&Bed, &Value)) {
     if !bed::need(&["podman", "runc", "docker"]) {
         return;
     }
@@ -158,12 +208,14 @@ fn podmans_socket_serves_as_well() {
     let image = Image::import(&["--host", &socket]);
     let Some(bed) = up(&site(&probe("probe", &image.keys())), IN_A_CONTAINER) else { return };
     bed.stop(ROOM);
-    let _agent = bed.spawn(ROOM, &["env", &format!("DOCKER_HOST={socket}"), "bifrost", "agent"]);
+    let socket = by(folder.path().join("podman.sock"));
+    let _agent =
+        bed.spawn(ROOM, &["env", &format!("DOCKER_HOST=unix://{}", socket.display()), "bifrost", "agent"]);
     wait_for("the agent answers", || bed.exec(ROOM, &["bifrost", "enter", "ada"]).status.success());
 
     let ready = wait_until(&bed, ROOM, "ready");
-    assert_eq!(ask(&bed, LAPTOP, "http://probe/")["env"]["container"], "podman");
     assert!(image.inspect(&ready).is_some());
+    story(&bed, &ready);
     bed.bifrost(ROOM, &["leave", "ada"]);
     wait_until_gone(&bed, ROOM);
     assert_eq!(image.inspect(&ready), None);

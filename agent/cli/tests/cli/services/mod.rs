@@ -63,6 +63,14 @@ fn up(topology: &str, rules: &str) -> Option<Bed> {
     bed::need(&["curl", "/usr/bin/python3"]).then(|| Bed::up(topology, &[("site.rules", rules)]))?
 }
 
+/// Rolls out a changed topology.
+fn apply(bed: &Bed, change: impl FnOnce(String) -> String) {
+    fs::write(bed.topology(), change(fs::read_to_string(bed.topology()).unwrap())).unwrap();
+    let paths = [bed.topology(), bed.root_key(), bed.net.address_book()];
+    let [topology, key, book] = paths.each_ref().map(|path| path.to_str().unwrap());
+    bed.bifrost("hq", &["apply", "--yes", "--topology", topology, "--key", key, "--address-book", book]);
+}
+
 /// The status of the first instance at a place, or null.
 fn instance(bed: &Bed, place: &str) -> Value {
     bed.json(place, &["status"])["services"][0].clone()

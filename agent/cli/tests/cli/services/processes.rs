@@ -67,6 +67,20 @@ fn a_service_exists_only_while_its_rule_holds_and_loses_no_early_connection() {
 }
 
 #[test]
+fn idle_connections_neither_crowd_a_client_out_nor_cost_the_service_its_threads() {
+    let Some(bed) = up(&site(&probe("probe", "pids = 30")), WHILE_OCCUPIED) else { return };
+    bed.bifrost(ROOM, &["enter", "ada"]);
+    let gateway = SocketAddr::new(addresses(&wait_until(&bed, ROOM, "ready"))[0], 80);
+    let run = ask(&bed, DISPLAY, "http://probe/")["run"].clone();
+    let _idle: Vec<_> = (0..600).map(|_| bed.connect(LAPTOP, gateway).unwrap()).collect();
+    for client in [DISPLAY, LAPTOP] {
+        assert_eq!(ask(&bed, client, &format!("http://{gateway}/"))["run"], run);
+    }
+    wait_for("status tells", || instance(&bed, ROOM)["warnings"].to_string().contains("512 connections"));
+    assert_eq!(instance(&bed, ROOM)["restarts"], 0);
+}
+
+#[test]
 fn its_name_is_in_mdns_and_leaves_the_room_only_when_asked() {
     let rules = "hold run = Room.( any Person | ... ) effect spawn_process(name = `probe`);
         hold name = Room.( Persons{n >= 2} | ... ) effect expose_dns(name = `probe`);
