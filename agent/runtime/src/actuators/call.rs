@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use bifrost_host::http::{Client, Request, header::AUTHORIZATION};
 use bifrost_topology::sources::Mqtt;
-use rumqttc::{AsyncClient, Event, Outgoing, Packet, QoS};
+use rumqttc::Packet;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
@@ -83,18 +83,12 @@ impl Http {
 
 /// Returns once the broker has acknowledged the message.
 async fn publish(broker: &Mqtt, topic: &str, payload: &str, retain: bool, shared: &Shared) -> Result<()> {
-    let mut broker = broker.rooted(&shared.state);
-    // With TLS the library must be given the name, which it then looks up as the machine does.
-    if !broker.tls
-        && let Some(address) = shared.names.lookup(&broker.host).await.into_iter().min()
-    {
-        broker.host = if address.is_ipv6() { format!("[{address}]") } else { address.to_string() };
-    }
+    let addresses =
+        if broker.tls { Vec::new() } else { Vec::from_iter(shared.names.lookup(&broker.host).await) };
     let identity = getrandom::u64().map_err(|error| anyhow!("{error}"))?.to_string();
-    let (client, mut connection) = AsyncClient::new(mqtt::options(&broker, &identity).await?, 2);
-    client.try_publish(topic, QoS::AtLeastOnce, retain, payload)?;
-    while !matches!(connection.poll().await?, Event::Incoming(Packet::PubAck(_))) {}
-    client.try_disconnect()?;
-    while connection.poll().await.is_ok_and(|event| event != Event::Outgoing(Outgoing::Disconnect)) {}
-    Ok(())
+    let login = mqtt::Login { identity: &identity, addresses: &addresses, ..Default::default() };
+    let connection = mqtt::Connection::open(&broker.rooted(&shared.state), login).await?;
+    connection.publish(topic, payload, retain).await?;
+    while !matches!(connection.next().await?, Packet::PubAck(_)) {}
+    connection.disconnect().await
 }

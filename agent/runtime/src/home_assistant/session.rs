@@ -5,18 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use rumqttc::{AsyncClient, Event, EventLoop, LastWill, Outgoing, Packet, Publish, QoS, SubscribeReasonCode};
+use rumqttc::{LastWill, Packet, Publish, QoS};
 use tokio::sync::{Notify, watch};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Brief;
 use super::entities::{Entity, Facts, LONGEST_STATE, UNKNOWN};
 use crate::health::Warning;
 use crate::inbox::Inbox;
 use crate::mirror::Mirror;
-use crate::mqtt;
+use crate::mqtt::{self, Connection, Login};
 
 /// A source can fall silent, and a hold begin, with no news of it.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -75,8 +75,9 @@ impl Session {
             };
             self.heard.borrow_mut().states.retain(|entity, _| brief.settings.entities.contains_key(entity));
             let Err(cause) = self.connect(&brief, &mut briefs).await else { continue };
-            let (broker, cause) = (&brief.settings.mqtt, bifrost_host::tls::explain(cause));
-            let problem = format!("Home Assistant has no broker at {}:{}: {cause}", broker.host, broker.port);
+            let broker = &brief.settings.mqtt;
+            let problem =
+                format!("Home Assistant has no broker at {}:{}: {cause:#}", broker.host, broker.port);
             let fault =
                 Warning::new(problem, "check that the broker runs, and the password and certificates");
             if self.fault.lock().replace(fault.clone()).as_ref() != Some(&fault) {
@@ -96,45 +97,43 @@ impl Session {
         brief: &Arc<Brief>,
         briefs: &mut watch::Receiver<Option<Arc<Brief>>>,
     ) -> Result<()> {
-        let mut options =
-            mqtt::options(&brief.settings.mqtt, &format!("{} home assistant", brief.name)).await?;
-        options.set_last_will(LastWill::new(brief.availability_topic(), "offline", QoS::AtLeastOnce, true));
-        let (client, connection) = AsyncClient::new(options, 64);
-        let mut outlet = Outlet { client, brief, standing: BTreeMap::new() };
+        let will = Some(LastWill::new(brief.availability_topic(), "offline", QoS::AtLeastOnce, true));
+        let login = Login { identity: &format!("{} home assistant", brief.name), will, ..Login::default() };
+        let connection = &Connection::open(&brief.settings.mqtt, login).await?;
+        let mut outlet = Outlet { connection, brief, standing: BTreeMap::new() };
         let speak = async {
             tokio::select! {
-                shown = self.show(&mut outlet) => return shown,
+                shown = self.show(&mut outlet) => return shown.map(|()| false),
                 _ = briefs.changed() => {}
             }
             let stays = briefs.borrow().as_ref().is_some_and(|new| new.settings.mqtt == brief.settings.mqtt);
-            if !stays && briefs.has_changed().is_ok() {
+            let is_leaving = !stays && briefs.has_changed().is_ok();
+            if is_leaving {
                 outlet.withdraw_all().await?;
-                sleep(FAREWELL).await;
             }
-            Ok(())
+            Ok(is_leaving)
         };
-        tokio::select! {
-            ended = self.listen(connection, brief) => ended,
-            ended = speak => ended,
-            () = self.pass_on_states() => Ok(()),
+        let is_leaving = tokio::select! {
+            ended = self.listen(connection, brief) => return ended,
+            is_leaving = speak => is_leaving?,
+            () = self.pass_on_states() => false,
+        };
+        if is_leaving {
+            connection.disconnect().await?;
+            // Closing first would reset the connection, and lose what the broker has yet to read.
+            drop(timeout(FAREWELL, async { while connection.next().await.is_ok() {} }).await);
         }
+        Ok(())
     }
 
-    async fn listen(&self, mut connection: EventLoop, brief: &Brief) -> Result<()> {
+    async fn listen(&self, connection: &Connection, brief: &Brief) -> Result<()> {
         loop {
-            match connection.poll().await? {
-                Event::Incoming(Packet::SubAck(answer)) => {
-                    let refused = answer.return_codes.contains(&SubscribeReasonCode::Failure);
-                    ensure!(!refused, "it refuses a subscription");
+            match connection.next().await? {
+                Packet::SubAck(_) => {
                     self.heard.borrow_mut().subscribed = true;
                     self.fault.lock().take();
                 }
-                Event::Incoming(Packet::Publish(message)) => self.hear(message, brief),
-                Event::Outgoing(Outgoing::Disconnect) => {
-                    // Closing first would reset the connection, and lose what the broker has yet to read.
-                    while connection.poll().await.is_ok() {}
-                    return Ok(());
-                }
+                Packet::Publish(message) => self.hear(message, brief),
                 _ => {}
             }
         }
@@ -209,7 +208,7 @@ impl Session {
 
 /// The way to the broker, with what it retains for this agent.
 struct Outlet<'a> {
-    client: AsyncClient,
+    connection: &'a Connection,
     brief: &'a Arc<Brief>,
     standing: BTreeMap<String, Entity>,
 }
@@ -219,10 +218,9 @@ impl Outlet<'_> {
         let settings = &self.brief.settings;
         let state = |entity: &String| format!("{}/{}/state", settings.statestream, entity.replace('.', "/"));
         let ours = [self.brief.discovery_topic("+", "+"), birth_topic(self.brief)];
-        for topic in ours.into_iter().chain(settings.entities.keys().map(state)) {
-            self.client.subscribe(topic, QoS::AtMostOnce).await?;
-        }
-        Ok(())
+        self.connection
+            .subscribe(ours.into_iter().chain(settings.entities.keys().map(state)), QoS::AtMostOnce)
+            .await
     }
 
     /// If it is cancelled, `standing` still has every topic that the broker may retain.
@@ -246,13 +244,12 @@ impl Outlet<'_> {
 
     async fn withdraw_all(&mut self) -> Result<()> {
         self.reconcile(BTreeMap::new()).await?;
-        self.retain(self.brief.availability_topic(), "").await?;
-        Ok(self.client.disconnect().await?)
+        self.retain(self.brief.availability_topic(), "").await
     }
 
     /// An empty payload makes the broker forget the topic.
     async fn retain(&self, topic: String, payload: &str) -> Result<()> {
-        Ok(self.client.publish(topic, QoS::AtLeastOnce, true, payload).await?)
+        self.connection.publish(&topic, payload, true).await
     }
 }
 

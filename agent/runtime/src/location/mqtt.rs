@@ -3,10 +3,10 @@
 use std::convert::Infallible;
 
 use anyhow::{Result, ensure};
-use bifrost_host::{Backoff, tls};
+use bifrost_host::Backoff;
 use bifrost_ingest::location::Message;
 use bifrost_topology::sources::{Kind, Mqtt};
-use rumqttc::{AsyncClient, Event, MqttOptions, Packet, QoS, SubscribeReasonCode};
+use rumqttc::{Packet, QoS};
 
 use super::{Arrival, Intake};
 use crate::health::Warning;
@@ -25,8 +25,8 @@ pub(super) async fn subscribe(subscription: Subscription, intake: Intake) {
     let Subscription { source, broker, .. } = &subscription;
     let mut pause = mqtt::RETRIES;
     loop {
-        let Err(error) = subscription.listen(&intake, &mut pause).await.map_err(tls::explain);
-        let problem = format!("source {source} has no broker at {}:{}: {error}", broker.host, broker.port);
+        let Err(error) = subscription.listen(&intake, &mut pause).await;
+        let problem = format!("source {source} has no broker at {}:{}: {error:#}", broker.host, broker.port);
         let fault =
             Warning::new(problem, "check that the broker runs, and the source's password and certificates");
         intake.send(Arrival::Broker { source: source.clone(), fault: Some(fault) }).await;
@@ -36,19 +36,18 @@ pub(super) async fn subscribe(subscription: Subscription, intake: Intake) {
 
 impl Subscription {
     async fn listen(&self, intake: &Intake, pause: &mut Backoff) -> Result<Infallible> {
-        let (client, mut connection) = AsyncClient::new(self.options().await?, 256);
-        client.try_subscribe(format!("{}/#", self.broker.topic), QoS::AtLeastOnce)?;
+        let identity = &format!("{} {} {}", self.agent, self.source, self.broker.topic);
+        // A distance has no time, and means nothing later.
+        let login = mqtt::Login { identity, persistent: self.kind != Kind::Espresense, ..Default::default() };
+        let connection = mqtt::Connection::open(&self.broker, login).await?;
+        connection.subscribe([format!("{}/#", self.broker.topic)], QoS::AtLeastOnce).await?;
         loop {
-            match connection.poll().await? {
-                Event::Incoming(Packet::SubAck(answer)) => {
-                    ensure!(
-                        !answer.return_codes.contains(&SubscribeReasonCode::Failure),
-                        "it refuses the subscription"
-                    );
+            match connection.next().await? {
+                Packet::SubAck(_) => {
                     pause.reset();
                     intake.send(Arrival::Broker { source: self.source.clone(), fault: None }).await;
                 }
-                Event::Incoming(Packet::Publish(publication)) => {
+                Packet::Publish(publication) => {
                     let below = publication.topic.strip_prefix(&self.broker.topic).unwrap_or_default();
                     let message = Message {
                         topic: below.trim_start_matches('/').into(),
@@ -61,19 +60,12 @@ impl Subscription {
                         intake.submit(&self.source, message).await.is_some(),
                         "its messages cannot be taken now"
                     );
-                    client.try_ack(&publication)?;
+                    if publication.qos != QoS::AtMostOnce {
+                        connection.acknowledge(publication.pkid).await?;
+                    }
                 }
                 _ => {}
             }
         }
-    }
-
-    async fn options(&self) -> Result<MqttOptions> {
-        // To the same client, the broker gives what it has missed.
-        let identity = format!("{} {} {}", self.agent, self.source, self.broker.topic);
-        let mut options = mqtt::options(&self.broker, &identity).await?;
-        // A distance has no time, and means nothing later.
-        options.set_manual_acks(true).set_clean_session(self.kind == Kind::Espresense);
-        Ok(options)
     }
 }

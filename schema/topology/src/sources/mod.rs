@@ -89,13 +89,25 @@ pub struct Mqtt {
     pub password_file: Option<PathBuf>,
     /// The authorities to trust, in place of the system's.
     pub ca_file: Option<PathBuf>,
+    /// The agent's own certificate chain, for a broker that asks for one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cert_file: Option<PathBuf>,
+    /// That certificate's private key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_file: Option<PathBuf>,
 }
 
 impl Mqtt {
     /// The same, with its files' paths starting from an agent's state folder.
     pub fn rooted(&self, state: &Path) -> Self {
         let full = |file: &Option<PathBuf>| file.as_ref().map(|file| state.join(file));
-        Self { password_file: full(&self.password_file), ca_file: full(&self.ca_file), ..self.clone() }
+        Self {
+            password_file: full(&self.password_file),
+            ca_file: full(&self.ca_file),
+            cert_file: full(&self.cert_file),
+            key_file: full(&self.key_file),
+            ..self.clone()
+        }
     }
 }
 

@@ -218,11 +218,7 @@ impl Topology {
             .require("listen", r#""0.0.0.0:8083""#)
             .and_then(|it| it.parse("an address", r#""0.0.0.0:8083""#));
         let token_file = table.require("token_file", r#""/etc/bifrost/tokens""#).and_then(Item::text);
-        if table.get("cert_file").or(table.get("key_file")).is_some() {
-            table.require("cert_file", r#""chain.pem""#);
-            table.require("key_file", r#""key.pem""#);
-        }
-        let tls = path(&table, "cert_file").zip(path(&table, "key_file"));
+        let tls = certificate(&table);
         let http = Http { listen: listen?, token_file: token_file?.into(), tls };
         let mut others = self
             .sources
@@ -240,7 +236,8 @@ impl Topology {
 }
 
 pub(crate) fn read_mqtt(item: &Item, usual_topic: &str) -> Option<Mqtt> {
-    let table = item.table(&["url", "topic", "username", "password_file", "ca_file"]);
+    let table =
+        item.table(&["url", "topic", "username", "password_file", "ca_file", "cert_file", "key_file"]);
     let example = r#""mqtts://host:8883""#;
     let broker = table.require("url", example).and_then(|url| url.read("a broker's URL", example, broker));
     let plain = |topic: &str| {
@@ -256,8 +253,9 @@ pub(crate) fn read_mqtt(item: &Item, usual_topic: &str) -> Option<Mqtt> {
     let (username, password_file) =
         (table.get("username").and_then(Item::text), path(&table, "password_file"));
     let (tls, host, port) = broker?;
-    if let Some(ca_file) = table.get("ca_file").filter(|_| !tls) {
-        ca_file.refuse::<()>("a plain connection checks no certificate", "begin the URL with mqtts://");
+    let (cert_file, key_file) = certificate(&table).unzip();
+    if let Some(file) = table.get("ca_file").or(table.get("cert_file")).filter(|_| !tls) {
+        file.refuse::<()>("a plain connection checks no certificate", "begin the URL with mqtts://");
     }
     Some(Mqtt {
         host,
@@ -267,7 +265,18 @@ pub(crate) fn read_mqtt(item: &Item, usual_topic: &str) -> Option<Mqtt> {
         username: username.map(String::from),
         password_file,
         ca_file: path(&table, "ca_file"),
+        cert_file,
+        key_file,
     })
+}
+
+/// The files of a certificate chain and of its key. Neither goes without the other.
+fn certificate(table: &Table) -> Option<(PathBuf, PathBuf)> {
+    if table.get("cert_file").or(table.get("key_file")).is_some() {
+        table.require("cert_file", r#""chain.pem""#);
+        table.require("key_file", r#""key.pem""#);
+    }
+    path(table, "cert_file").zip(path(table, "key_file"))
 }
 
 /// Whether it speaks TLS, its host and its port. A password has no place in a file that is sent to agents.

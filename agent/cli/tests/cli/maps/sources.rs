@@ -162,7 +162,7 @@ fn phones_and_receivers_speak_through_a_broker_with_tls_and_passwords_that_resta
         ),
     );
     let broker = site.broker();
-    site.wait_for_warning("invalid peer certificate");
+    site.wait_for_warning("its certificate is self-signed");
     site.sh("cp broker.pem ca.pem");
     site.wait_for_warning("NotAuthorized");
     site.put("password", "secret\n");
@@ -189,6 +189,36 @@ fn phones_and_receivers_speak_through_a_broker_with_tls_and_passwords_that_resta
         site.people(ROOM) == json!({"grace": ROOM})
     });
     wait_for("her sighting lapses", || site.people(ROOM) == json!({}));
+}
+
+#[test]
+fn a_home_made_broker_that_wants_a_client_certificate_is_heard_past_an_oversized_packet() {
+    let sources = "[sources.phones]\nkind = 'owntracks'\nplaces = ['hq']\npeople = { ada = 'ada' }\n\
+        mqtt = { url = 'mqtts://localhost', ca_file = 'broker.pem', cert_file = 'own.pem', key_file = 'own.key' }";
+    let Some(site) = bed::need(&["mosquitto", "mosquitto_pub"]).then(|| Site::up(sources)).flatten() else {
+        return;
+    };
+    ["client", "own"].into_iter().for_each(|name| site.certify(name));
+    site.sh("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout broker.key -out broker.pem 2>&1");
+    let state = site.0.host(HQ).state.unwrap().display().to_string();
+    let files = format!("cafile {state}/client.pem\ncertfile {state}/broker.pem\nkeyfile {state}/broker.key");
+    site.put(
+        "broker.conf",
+        &format!(
+            "user root\nlog_dest none\nallow_anonymous true\nlistener 1883 127.0.0.1\n\
+             listener 8883 127.0.0.1\nrequire_certificate true\n{files}\n"
+        ),
+    );
+    let _broker = site.broker();
+    site.wait_for_warning("it refuses this agent's client certificate");
+    site.sh("head -c 9000000 /dev/zero | mosquitto_pub -h 127.0.0.1 -q 1 -r -t owntracks/ada/phone/info -s");
+    site.sh("cp client.key own.key && cp client.pem own.pem");
+    site.wait_for_source("phones", true);
+    site.put("body", &fix(0.0, 3).to_string());
+    site.sh("mosquitto_pub -h 127.0.0.1 -q 1 -t owntracks/ada/phone -f body");
+    site.wait_until_private(true);
+    let refused = json!({"the message is too large": 1});
+    wait_for("it is counted", || site.0.json(HQ, &["status"])["sources"][0]["refused"] == refused);
 }
 
 #[test]
