@@ -1,4 +1,4 @@
-//! The frames of a connection's control lane. Their version is in the lane's protocol name.
+//! The frames of a connection's control stream. Their version is in the stream's protocol name.
 
 use std::net::SocketAddr;
 

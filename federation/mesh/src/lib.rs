@@ -1,16 +1,16 @@
 //! The libp2p transport between agents: finds them by name, and carries bytes that it does not understand.
 //!
 //! The caller lists the [`Target`]s that it wants, and judges the card of whoever knocks. An admitted peer
-//! has one ordered, reliable session, which outlives the connections under it, and a lossy datagram lane.
+//! has one ordered, reliable session, which outlives the connections under it, and a lossy datagram stream.
 
 mod address;
 mod frame;
 mod lan;
-mod lanes;
 mod mesh;
 mod peer;
 mod search;
 mod session;
+mod streams;
 mod swarm;
 
 use std::{net::SocketAddr, time::Duration};

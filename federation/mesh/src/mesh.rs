@@ -156,16 +156,19 @@ impl Mesh {
         let Some(peer) = self.peers.get_mut(&key).filter(|peer| peer.admission().is_some()) else { return };
         self.traffic.sent += message.len() as u64;
         match peer.session.send(message) {
-            Ok(frame) if peer.carrier().is_none_or(|link| link.lanes.control.push(frame.clone())) => {}
+            Ok(frame) if peer.carrier().is_none_or(|link| link.streams.control.push(frame.clone())) => {}
             Ok(_) => self.drop_peer(key, "it does not read"),
             Err(broken) => self.drop_peer(key, &broken.to_string()),
         }
     }
 
-    /// Sends a datagram, or drops it when the peer is away or its lane is full.
+    /// Sends a datagram, or drops it when the peer is away or its stream is full.
     pub fn datagram(&mut self, key: Key, datagram: Bytes) {
         let length = datagram.len() as u64;
-        if self.admitted(key).and_then(Peer::carrier).is_some_and(|link| link.lanes.datagrams.push(datagram))
+        if self
+            .admitted(key)
+            .and_then(Peer::carrier)
+            .is_some_and(|link| link.streams.datagrams.push(datagram))
         {
             self.traffic.sent += length;
         }
@@ -262,7 +265,7 @@ impl Mesh {
 
     fn handle_swarm(&mut self, event: SwarmEvent<ProtocolsEvent>, now: Instant) {
         match event {
-            SwarmEvent::Behaviour(ProtocolsEvent::Lanes((connection, arrival))) => {
+            SwarmEvent::Behaviour(ProtocolsEvent::Streams((connection, arrival))) => {
                 if let Some(&key) = self.owners.get(&connection) {
                     self.handle_arrival(key, connection, arrival, now);
                 }
@@ -291,7 +294,7 @@ impl Mesh {
     /// Sends a frame that may be lost with its connection.
     fn tell(&self, key: Key, frame: &Frame) {
         if let Some(link) = self.admitted(key).and_then(Peer::carrier) {
-            link.lanes.control.push(frame.encode());
+            link.streams.control.push(frame.encode());
         }
     }
 

@@ -7,7 +7,7 @@ use std::{
 
 use libp2p::{PeerId, core::transport::ListenerId, swarm::ConnectionId};
 
-use crate::{Admission, Route, lanes::Lanes, session::Session};
+use crate::{Admission, Route, session::Session, streams::Streams};
 
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After this silence a replacement is dialled. A transport that has backed off recovers more slowly.
@@ -19,7 +19,7 @@ const SPARE_FOR: Duration = Duration::from_secs(3);
 pub(crate) struct Link {
     pub(crate) id: ConnectionId,
     pub(crate) route: Route,
-    pub(crate) lanes: Lanes,
+    pub(crate) streams: Streams,
     pub(crate) opened: Instant,
     pub(crate) heard: Instant,
     pub(crate) hello_sent: bool,
@@ -111,10 +111,10 @@ impl Peer {
 
     /// Moves the session to the best connection. Returns whether it moved.
     pub(crate) fn choose_carrier(&mut self, now: Instant) -> bool {
-        let best = self.links.iter().filter(|link| link.lanes.is_open()).min_by_key(|link| link.rank(now));
+        let best = self.links.iter().filter(|link| link.streams.is_open()).min_by_key(|link| link.rank(now));
         let Some(best) = best.filter(|best| Some(best.id) != self.carrier) else { return false };
         for frame in self.session.unacknowledged() {
-            best.lanes.control.push(frame.clone());
+            best.streams.control.push(frame.clone());
         }
         self.carrier = Some(best.id);
         true

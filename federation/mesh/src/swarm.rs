@@ -17,7 +17,7 @@ use libp2p::{
     tcp, yamux,
 };
 
-use crate::lanes;
+use crate::streams;
 
 /// Reservations and circuits end with their connections. This is also longer than any error in a clock.
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
@@ -55,7 +55,7 @@ pub(crate) struct Protocols {
     relay: relay::Behaviour,
     relay_client: relay::client::Behaviour,
     hole_punching: dcutr::Behaviour,
-    pub(crate) lanes: lanes::Behaviour,
+    pub(crate) streams: streams::Behaviour,
 }
 
 pub(crate) fn build(mut secret: [u8; 32], clients: &RelayClients) -> io::Result<Swarm<Protocols>> {
@@ -103,7 +103,7 @@ pub(crate) fn build(mut secret: [u8; 32], clients: &RelayClients) -> io::Result<
         relay,
         relay_client,
         hole_punching: dcutr::Behaviour::new(me),
-        lanes: lanes::Behaviour::default(),
+        streams: streams::Behaviour::default(),
     };
     let config = libp2p::swarm::Config::with_tokio_executor().with_max_negotiating_inbound_streams(32);
     let mut swarm = Swarm::new(transport, protocols, me, config);

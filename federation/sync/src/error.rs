@@ -5,7 +5,7 @@ use bifrost_wire::envelope::Malformed;
 /// Why a call failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// A key, invitation, order or proof cannot be used.
+    /// A key, invitation, release or proof cannot be used.
     #[error("not a valid {what}: {why}")]
     Invalid {
         /// What it should have been.
@@ -26,7 +26,7 @@ pub enum Error {
         /// What is wrong with it.
         why: String,
     },
-    /// An order comes from another root key.
+    /// A release or revocation comes from another root key.
     #[error("it is signed with a root key that is not this site's")]
     OtherSite,
     /// A topology version is not newer than one already known.

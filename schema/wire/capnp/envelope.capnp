@@ -63,7 +63,7 @@ struct Parcel {
   sealed @3 :Data;
 }
 
-struct Order {
+struct Release {
   notices @0 :List(Signed);
   parcels @1 :List(Signed);
 }
@@ -166,7 +166,7 @@ struct Frame {
     refusal @5 :Refusal;
     beat @6 :Beat;
     deltas @7 :Deltas;
-    order @8 :Order;
+    release @8 :Release;
     offer @9 :Inventory;
     want @10 :Inventory;
     signal @11 :Signal;

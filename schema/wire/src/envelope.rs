@@ -92,7 +92,7 @@ bodies! {
     /// Changes to documents.
     Deltas(Deltas) = init_deltas,
     /// What an operator signed.
-    Order(Order) = init_order,
+    Release(Release) = init_release,
     /// The parcels that the sender has for the receiver.
     Offer(Inventory) = init_offer,
     /// The parcels of an offer that the sender lacks.

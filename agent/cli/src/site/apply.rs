@@ -171,7 +171,7 @@ impl Apply {
             }
             match &receipt.refusal {
                 Some(refusal) if receipt.newest > version => bail!("{place} refused it: {refusal}"),
-                Some(refusal) if receipt.answers_order => {
+                Some(refusal) if receipt.answers_release => {
                     bar.suspend(|| eprintln!("warning: {place}: {refusal}"))
                 }
                 _ => {}

@@ -67,7 +67,7 @@ impl Revoke {
         while let Some((place, receipt)) =
             operator.receipt(deadline.saturating_duration_since(Instant::now())).await
         {
-            if !receipt.answers_order {
+            if !receipt.answers_release {
                 operator.send(&place, &revocation);
                 continue;
             }

@@ -23,7 +23,8 @@ const MAX_AGENTS: usize = 16;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Receipt {
     /// Whether it answers something signed, and not a mere question.
-    pub answers_order: bool,
+    #[serde(rename = "answers_order")]
+    pub answers_release: bool,
     /// The newest version that it has heard of.
     pub newest: u64,
     /// Why it did not take what it was given.

@@ -85,7 +85,7 @@ impl Agent {
 }
 
 #[test]
-fn rooms_with_no_address_meet_through_their_building_and_use_every_lane() {
+fn rooms_with_no_address_meet_through_their_building_and_exchange_all_kinds_of_message() {
     let site = Site::new();
     let [_hq, a, b] = ["hq", "hq/a", "hq/b"].map(|place| Agent::start(site.boot(place)));
     for room in [&a, &b] {

@@ -9,9 +9,9 @@ use super::Mesh;
 use crate::{
     Event, Key, Route, address,
     frame::Frame,
-    lanes::Arrival,
     peer::{Link, Peer, Standing},
     session::{Broken, Session},
+    streams::Arrival,
 };
 
 /// Beyond this the oldest stranger makes way, so that idle ones cannot keep members out.
@@ -25,9 +25,9 @@ impl Mesh {
         endpoint: &ConnectedPoint,
         now: Instant,
     ) {
-        let lanes = self.swarm.behaviour_mut().lanes.claim(id);
+        let streams = self.swarm.behaviour_mut().streams.claim(id);
         let route = self.route_of(endpoint);
-        let (Some(lanes), Some(route), Some(key)) = (lanes, route, address::key(&peer)) else {
+        let (Some(streams), Some(route), Some(key)) = (streams, route, address::key(&peer)) else {
             self.dials.remove(&id);
             self.swarm.close_connection(id);
             return;
@@ -38,12 +38,14 @@ impl Mesh {
         // Whoever merely finds our port is not shown the card.
         let hello_sent = endpoint.is_dialer() || peer.admission().is_some();
         if hello_sent {
-            lanes.control.push(Frame::Hello { session: peer.our_session, card: self.card.clone() }.encode());
+            streams
+                .control
+                .push(Frame::Hello { session: peer.our_session, card: self.card.clone() }.encode());
         }
         peer.links.push(Link {
             id,
             route,
-            lanes,
+            streams,
             opened: now,
             heard: now,
             hello_sent,
@@ -136,8 +138,8 @@ impl Mesh {
     /// Puts to use every connection on which an admitted peer has greeted us.
     pub(super) fn open_links(&mut self, key: Key, now: Instant) {
         let Some(peer) = self.peers.get_mut(&key) else { return };
-        for link in peer.links.iter_mut().filter(|link| link.hello_received && !link.lanes.is_open()) {
-            let say = |frame: Frame| link.lanes.control.push(frame.encode());
+        for link in peer.links.iter_mut().filter(|link| link.hello_received && !link.streams.is_open()) {
+            let say = |frame: Frame| link.streams.control.push(frame.encode());
             if !link.hello_sent {
                 say(Frame::Hello { session: peer.our_session, card: self.card.clone() });
             }
@@ -147,7 +149,7 @@ impl Mesh {
             say(Frame::Listening(self.listeners.reachable()));
             say(Frame::Outside(self.listeners.outside.clone()));
             link.hello_sent = true;
-            link.lanes.open();
+            link.streams.open();
         }
         let first = peer.carrier.is_none();
         if peer.choose_carrier(now) && !first {
@@ -173,7 +175,7 @@ impl Mesh {
             Frame::Ping { received, stamp } => {
                 peer.session.acknowledge(received)?;
                 let link = peer.links.iter().find(|link| link.id == id);
-                if link.is_some_and(|link| !link.lanes.control.push(Frame::Pong { stamp }.encode())) {
+                if link.is_some_and(|link| !link.streams.control.push(Frame::Pong { stamp }.encode())) {
                     return Err(Broken::Backlog);
                 }
             }
@@ -209,8 +211,8 @@ impl Mesh {
                     self.events.push_back(Event::Rerouted(*key));
                 }
                 let ping = Frame::Ping { received: peer.session.receipt(), stamp }.encode();
-                for link in peer.links.iter().filter(|link| link.lanes.is_open()) {
-                    link.lanes.control.push(ping.clone());
+                for link in peer.links.iter().filter(|link| link.streams.is_open()) {
+                    link.streams.control.push(ping.clone());
                 }
             }
             spent.extend(peer.spent(*self.swarm.local_peer_id() < peer.id, now));

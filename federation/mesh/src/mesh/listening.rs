@@ -85,7 +85,7 @@ impl Mesh {
             return;
         }
         if up {
-            self.swarm.behaviour_mut().lanes.offer(address.clone());
+            self.swarm.behaviour_mut().streams.offer(address.clone());
         }
         let frame = Frame::Listening(reachable);
         self.peers.keys().for_each(|key| self.tell(*key, &frame));
@@ -95,7 +95,7 @@ impl Mesh {
         if !is_routable(address.ip()) {
             return;
         }
-        self.swarm.behaviour_mut().lanes.offer(address::quic(address));
+        self.swarm.behaviour_mut().streams.offer(address::quic(address));
         let outside = &mut self.listeners.outside;
         if outside.iter().all(|known| known.ip() != address.ip()) {
             outside.insert(0, address);

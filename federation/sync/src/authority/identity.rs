@@ -6,7 +6,7 @@ use super::{Label, Member, PublicKey, SecretKey, short_hash};
 use crate::error::Fault;
 use crate::limits;
 
-/// An agent whose chain of signatures holds. Whether it is revoked is the ledger's to say.
+/// An agent whose chain of signatures holds. Whether it is revoked is for the notices to say.
 #[derive(Clone, Debug)]
 pub(crate) struct Identity {
     pub member: Member,

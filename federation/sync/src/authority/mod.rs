@@ -3,7 +3,7 @@
 mod identity;
 mod invitation;
 mod keys;
-mod ledger;
+mod notices;
 mod parcel;
 mod root;
 mod text;
@@ -12,6 +12,6 @@ pub(crate) use identity::Identity;
 pub use invitation::{Invitation, Terms};
 pub(crate) use keys::{Label, SecretKey, hash, short_hash};
 pub use keys::{Member, PublicKey};
-pub(crate) use ledger::{Ledger, VerifiedNotice};
+pub(crate) use notices::{Notices, VerifiedNotice};
 pub(crate) use parcel::VerifiedParcel;
 pub use root::Root;

@@ -1,6 +1,6 @@
 //! The operator's key, and what it signs.
 
-use bifrost_wire::envelope::{self as wire, Grant, Message, Notice, NoticeKind, Order, Signed};
+use bifrost_wire::envelope::{self as wire, Grant, Message, Notice, NoticeKind, Release, Signed};
 
 use super::{Invitation, Label, Member, PublicKey, SecretKey, Terms, hash, parcel, text};
 use crate::Error;
@@ -77,17 +77,17 @@ impl Root {
         };
         let parcels = slices.iter().map(|(place, slice)| parcel::seal(&self.0, version, place, slice));
         let notices = vec![self.0.sign(Label::Notice, &notice)];
-        Ok(Order { notices, parcels: parcels.collect::<Result<_, _>>()? }.encode())
+        Ok(Release { notices, parcels: parcels.collect::<Result<_, _>>()? }.encode())
     }
 
     /// Revokes the key of an agent or of an invitation.
     pub fn revoke_key(&self, key: PublicKey) -> Vec<u8> {
-        order(self.0.sign(Label::Notice, &self.notice(NoticeKind::Key, key.0, 0)))
+        release(self.0.sign(Label::Notice, &self.notice(NoticeKind::Key, key.0, 0)))
     }
 
     /// Revokes whoever was invited to a place before now.
     pub fn revoke_place(&self, place: &str, now_ms: u64) -> Vec<u8> {
-        order(self.retirement(place, now_ms))
+        release(self.retirement(place, now_ms))
     }
 
     fn retirement(&self, place: &str, before_ms: u64) -> Signed {
@@ -100,6 +100,6 @@ impl Root {
     }
 }
 
-fn order(notice: Signed) -> Vec<u8> {
-    Order { notices: vec![notice], parcels: Vec::new() }.encode()
+fn release(notice: Signed) -> Vec<u8> {
+    Release { notices: vec![notice], parcels: Vec::new() }.encode()
 }

@@ -37,7 +37,7 @@ impl Endpoint {
         if identity.member.site != self.site() && !self.seats.contains_key(&identity.member) {
             return Err(Fault::NotMember);
         }
-        if let Some(notice) = self.ledger.against(self.site(), &identity).cloned() {
+        if let Some(notice) = self.notices.against(self.site(), &identity).cloned() {
             self.refuse(now, key, Fault::Revoked, Some(notice));
             return Err(Fault::Revoked);
         }
@@ -152,10 +152,11 @@ impl Endpoint {
         }
     }
 
-    /// Shuts out whoever the ledger now speaks against.
+    /// Shuts out whoever a notice now speaks against.
     pub(super) fn enforce_revocations(&mut self, now: Now) {
         for key in Vec::from_iter(self.admitted.values().copied()) {
-            let notice = self.identity(key).and_then(|peer| self.ledger.against(self.site(), &peer).cloned());
+            let notice =
+                self.identity(key).and_then(|peer| self.notices.against(self.site(), &peer).cloned());
             if notice.is_some() {
                 self.refuse(now, key, Fault::Revoked, notice);
             }

@@ -87,7 +87,7 @@ impl Endpoint {
         for outer in self.outers_of(member) {
             let standing = standings.iter().position(|standing| standing.outer == outer);
             let standing = standing.map(|i| standings.swap_remove(i));
-            let most = self.circles.get(&outer).map_or(0, |circle| circle.members.len() + 1);
+            let most = self.memberships.get(&outer).map_or(0, |membership| membership.members.len() + 1);
             let Some(channel) = self.channel(key, &outer) else { continue };
             let Some(Standing { own, shared, wanted, .. }) = standing else {
                 let ended = std::mem::take(channel);
@@ -118,29 +118,29 @@ impl Endpoint {
 
     /// The sites whose notices this agent and a member must agree on.
     pub(super) fn sites_with(&self, member: &Member) -> BTreeSet<PublicKey> {
-        let circles =
-            self.seats.get(member).into_iter().flatten().filter_map(|outer| self.circles.get(outer));
-        circles.flat_map(|circle| circle.sites.iter().copied()).chain([self.site()]).collect()
+        let memberships =
+            self.seats.get(member).into_iter().flatten().filter_map(|outer| self.memberships.get(outer));
+        memberships.flat_map(|membership| membership.sites.iter().copied()).chain([self.site()]).collect()
     }
 
     fn digests(&self, member: &Member) -> Vec<Digest> {
         self.sites_with(member)
             .into_iter()
-            .map(|site| Digest { site: site.0, digest: self.ledger.digest(site) })
+            .map(|site| Digest { site: site.0, digest: self.notices.digest(site) })
             .collect()
     }
 
     /// Asks for the peer's own view, and for those whose authors are out of reach.
     fn standing(&self, outer: &str, peer: &Member) -> Option<Standing> {
-        let circle = self.circles.get(outer)?;
+        let membership = self.memberships.get(outer)?;
         let wanted =
-            circle.members.iter().filter(|(_, member)| *member == peer || !self.is_live(outer, member));
+            membership.members.iter().filter(|(_, member)| *member == peer || !self.is_live(outer, member));
         let head =
-            |id: &u64| circle.views.get(id).map_or(Head { author: *id, ..Head::default() }, View::head);
+            |id: &u64| membership.views.get(id).map_or(Head { author: *id, ..Head::default() }, View::head);
         Some(Standing {
             outer: outer.into(),
-            own: circle.own.as_ref()?.head(),
-            shared: circle.shared.head(),
+            own: membership.own.as_ref()?.head(),
+            shared: membership.shared.head(),
             wanted: wanted.map(|(id, _)| head(id)).collect(),
         })
     }
@@ -157,13 +157,14 @@ impl Endpoint {
         let ended: Vec<_> = session.channels.extract_if(.., |outer, _| !outers.contains(outer)).collect();
         let mut changed = !ended.is_empty();
         for outer in outers {
-            let Some(circle) = self.circles.get(&outer) else { continue };
+            let Some(membership) = self.memberships.get(&outer) else { continue };
             // A parent and a child that are both behind keep talking: it is how the child will catch up.
-            let current = match circle.outer.kind {
+            let current = match membership.outer.kind {
                 Kind::Peering => version >= newest,
                 Kind::Tie | Kind::Top => !home || version >= session.their_version,
             };
-            if session.agreed && current && circle.is_showing() && !session.channels.contains_key(&outer) {
+            if session.agreed && current && membership.is_showing() && !session.channels.contains_key(&outer)
+            {
                 session.channels.insert(outer, Channel::default());
                 changed = true;
             }
@@ -185,10 +186,10 @@ impl Endpoint {
     /// A member is live once the view held here is the one that it says it has now.
     pub(super) fn try_live(&mut self, key: PublicKey, outer: &str) {
         let Some(identity) = self.identity(key) else { return };
-        let Some(circle) = self.circles.get(outer) else { return };
+        let Some(membership) = self.memberships.get(outer) else { return };
         let Some(session) = self.peers.get_mut(&key).map(|peer| &mut peer.session) else { return };
         let (revision, Some(channel)) = (session.revision, session.channels.get_mut(outer)) else { return };
-        let view = circle.views.get(&identity.id).filter(|view| view.author.key == key);
+        let view = membership.views.get(&identity.id).filter(|view| view.author.key == key);
         let (Some(view), Some(far), false) = (view, &channel.far, channel.live) else { return };
         if view.epoch.rank() != (far.own.epoch, far.own.salt) || view.head().extent < far.own.extent {
             return;
@@ -196,7 +197,7 @@ impl Endpoint {
         channel.live = true;
         let member = &identity.member;
         tracing::debug!(outer, %member, "live");
-        self.out.events.push_back(circle.view_event(view));
+        self.out.events.push_back(membership.view_event(view));
         self.out.events.push_back(Event::Live {
             outer: outer.into(),
             member: member.clone(),

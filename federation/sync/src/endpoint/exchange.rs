@@ -60,10 +60,10 @@ impl Endpoint {
             return Err(Fault::NotMember);
         }
         let author = self.author_of(now, &delta, credentials)?;
-        let circle = self.circles.get_mut(&outer).ok_or(Fault::NotMember)?;
+        let membership = self.memberships.get_mut(&outer).ok_or(Fault::NotMember)?;
         let document = (outer.clone(), (!delta.shared).then_some(author.id));
         if progress.document.is_none() {
-            let (head, epoch) = (circle.shared.head(), circle.shared.epoch.as_ref());
+            let (head, epoch) = (membership.shared.head(), membership.shared.epoch.as_ref());
             progress.before =
                 (head.extent, (head.epoch, head.salt), epoch.map_or(0, |epoch| epoch.log.len()));
         }
@@ -72,10 +72,10 @@ impl Endpoint {
         }
         let applied = if delta.shared {
             progress.writers.push(author.id);
-            match circle.shared.foresee(&delta, &envelope.signature) {
+            match membership.shared.foresee(&delta, &envelope.signature) {
                 Applied::Yes => {
                     let verified = VerifiedDelta::verify(delta, envelope, &author)?;
-                    circle.shared.apply(verified, self.clock.at_least(now))?
+                    membership.shared.apply(verified, self.clock.at_least(now))?
                 }
                 other => other,
             }
@@ -129,8 +129,8 @@ impl Endpoint {
         let outer = &delta.outer.clone();
         // Only a live author itself says what its view is. A carrier might bring one from an earlier boot.
         let overruled = from != Some(author.key) && self.is_live(outer, &author.member);
-        let circle = self.circles.get_mut(outer).ok_or(Fault::NotMember)?;
-        match View::foresee(circle.views.get(&author.id), &delta) {
+        let membership = self.memberships.get_mut(outer).ok_or(Fault::NotMember)?;
+        match View::foresee(membership.views.get(&author.id), &delta) {
             Applied::Yes => {}
             other => return Ok(other),
         }
@@ -138,12 +138,12 @@ impl Endpoint {
         if overruled {
             return Ok(Applied::Stale);
         }
-        let held = circle.views.remove(&author.id);
+        let held = membership.views.remove(&author.id);
         let had_one = held.is_some();
         match View::advance(held, author, verified) {
             Ok(view) => {
                 let head = view.head();
-                circle.views.insert(author.id, view);
+                membership.views.insert(author.id, view);
                 if let Some(far) = from.filter(|key| *key == author.key).and_then(|key| self.far(key, outer))
                 {
                     let extent =
@@ -169,21 +169,21 @@ impl Endpoint {
     /// A peer holds an epoch of this agent's own from before a restart or a restore, and it ranks higher.
     fn outrank(&mut self, now: Now, outer: &str, verified: VerifiedDelta) {
         let delta = verified.delta();
-        let Some(circle) = self.circles.get_mut(outer) else { return };
-        if circle.own.as_ref().is_some_and(|own| own.epoch.rank() < (delta.epoch, delta.salt)) {
-            circle.outranked_by = circle.outranked_by.max(Some(delta.epoch));
+        let Some(membership) = self.memberships.get_mut(outer) else { return };
+        if membership.own.as_ref().is_some_and(|own| own.epoch.rank() < (delta.epoch, delta.salt)) {
+            membership.outranked_by = membership.outranked_by.max(Some(delta.epoch));
             self.commit(now, outer);
         }
     }
 
     fn view_advanced(&mut self, now: Now, from: Option<PublicKey>, outer: &str, author: u64) {
-        let Some(circle) = self.circles.get_mut(outer) else { return };
-        circle.unstored.extend(from.map(|_| author));
-        let Some(view) = circle.views.get(&author) else { return };
-        if !view.entries.keys().all(|key| circle.outer.admits(key)) {
+        let Some(membership) = self.memberships.get_mut(outer) else { return };
+        membership.unstored.extend(from.map(|_| author));
+        let Some(view) = membership.views.get(&author) else { return };
+        if !view.entries.keys().all(|key| membership.outer.admits(key)) {
             self.out.reject(&view.author.member, "an entry of a view", Fault::NotShown);
         }
-        self.out.events.push_back(circle.view_event(view));
+        self.out.events.push_back(membership.view_event(view));
         let key = view.author.key;
         self.try_live(key, outer);
         if from == Some(key) {
@@ -195,7 +195,9 @@ impl Endpoint {
     }
 
     fn shared_advanced(&mut self, now: Now, from: Option<PublicKey>, outer: &str, progress: &Progress) {
-        let Some(head) = self.circles.get(outer).map(|circle| circle.shared.head()) else { return };
+        let Some(head) = self.memberships.get(outer).map(|membership| membership.shared.head()) else {
+            return;
+        };
         let (digest, rank, length) = progress.before;
         let start = if rank == (head.epoch, head.salt) { length } else { 0 };
         for key in self.peers_on(outer) {
@@ -207,7 +209,7 @@ impl Endpoint {
             }
         }
         self.change_shared(now, outer, |shared, pen, nonce| shared.rebase(pen, nonce));
-        if self.circles.get(outer).is_some_and(|circle| circle.shared.head().extent != digest) {
+        if self.memberships.get(outer).is_some_and(|membership| membership.shared.head().extent != digest) {
             self.announce_shared(now, outer);
         }
     }
@@ -222,7 +224,7 @@ impl Endpoint {
         let (Some(peer), Some(own)) = (self.identity(key), self.far(key, outer).map(|far| far.own)) else {
             return;
         };
-        let earlier = self.circles.get(outer).and_then(|circle| circle.views.get(&peer.id));
+        let earlier = self.memberships.get(outer).and_then(|membership| membership.views.get(&peer.id));
         let earlier =
             earlier.filter(|view| view.author.key == key && view.epoch.rank() > (own.epoch, own.salt));
         if let Some(snapshot) = earlier.and_then(|view| view.epoch.log.first()).cloned() {
@@ -235,10 +237,15 @@ impl Endpoint {
         let Some(head) = self.far(key, outer).and_then(|far| far.wanted.get(&author).copied()) else {
             return;
         };
-        let (Some(peer), Some(circle)) = (self.identity(key), self.circles.get(outer)) else { return };
+        let (Some(peer), Some(membership)) = (self.identity(key), self.memberships.get(outer)) else {
+            return;
+        };
         let own = author == self.me.id;
-        let view =
-            if own { circle.own.as_ref().filter(|_| circle.is_showing()) } else { circle.views.get(&author) };
+        let view = if own {
+            membership.own.as_ref().filter(|_| membership.is_showing())
+        } else {
+            membership.views.get(&author)
+        };
         let Some(view) = view else { return };
         let (missing, audience) = (view.after(&head), &view.epoch.audience);
         if missing.is_empty() || !self.may_send(now, key) {
@@ -254,7 +261,9 @@ impl Endpoint {
 
     /// Acts on a heartbeat whose shared document differs from this agent's.
     pub(super) fn repair_shared(&mut self, now: Now, key: PublicKey, outer: &str, first: bool) {
-        let Some(ours) = self.circles.get(outer).map(|circle| circle.shared.head()) else { return };
+        let Some(ours) = self.memberships.get(outer).map(|membership| membership.shared.head()) else {
+            return;
+        };
         let Some(channel) = self.channel(key, outer) else { return };
         let Some(theirs) = channel.far.as_ref().map(|far| far.shared) else { return };
         let before = std::mem::replace(&mut channel.mismatch, (ours != theirs).then_some((ours, theirs)));
@@ -275,8 +284,12 @@ impl Endpoint {
         let Some(theirs) = self.far(key, outer).map(|far| (far.shared.epoch, far.shared.salt)) else {
             return;
         };
-        let (Some(peer), Some(circle)) = (self.identity(key), self.circles.get(outer)) else { return };
-        let Some(epoch) = circle.shared.epoch.as_ref().filter(|epoch| epoch.rank() >= theirs) else { return };
+        let (Some(peer), Some(membership)) = (self.identity(key), self.memberships.get(outer)) else {
+            return;
+        };
+        let Some(epoch) = membership.shared.epoch.as_ref().filter(|epoch| epoch.rank() >= theirs) else {
+            return;
+        };
         if !self.may_send(now, key) {
             return;
         }
@@ -288,7 +301,7 @@ impl Endpoint {
         let envelopes = epoch.log.get(start..).unwrap_or_default().to_vec();
         let writers: Vec<_> =
             envelopes.iter().filter_map(|e| Delta::decode(&e.body).ok().map(|d| d.key)).collect();
-        let holders = circle.members.values().filter_map(|member| self.holder(member));
+        let holders = membership.members.values().filter_map(|member| self.holder(member));
         let others = holders.filter(|holder| holder.key != key && writers.contains(&holder.key.0));
         let credentials = others.map(|holder| holder.credential.clone()).collect();
         self.send_deltas(now, key, credentials, envelopes);

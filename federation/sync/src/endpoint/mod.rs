@@ -5,11 +5,11 @@
 
 mod admission;
 mod beat;
-mod circle;
 mod exchange;
-mod orders;
+mod membership;
 mod outbox;
 mod peer;
+mod releases;
 mod report;
 mod rollout;
 mod session;
@@ -26,12 +26,12 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::Rng;
 use zeroize::Zeroizing;
 
-use self::circle::Circle;
+use self::membership::Membership;
 use self::outbox::Outbox;
 pub use self::outbox::{Event, Record, Transmit};
 use self::peer::Peer;
 use self::rollout::Rollout;
-use crate::authority::{Identity, Ledger, SecretKey};
+use crate::authority::{Identity, Notices, SecretKey};
 use crate::clock::Clock;
 use crate::{Member, Now, PublicKey, Refusal, Time, limits};
 
@@ -48,13 +48,13 @@ pub struct Endpoint {
     nonce: u64,
     sessions: u32,
     clock: Clock,
-    ledger: Ledger,
+    notices: Notices,
 
     /// The newest slice, which may not be the one that runs.
     slice: (u64, Vec<u8>),
     version: u64,
     parent: Option<Member>,
-    circles: BTreeMap<String, Circle>,
+    memberships: BTreeMap<String, Membership>,
     /// The outer names shared with each far member.
     seats: BTreeMap<Member, Vec<String>>,
     /// Who holds each place that concerns this agent. A revoked holder stays, or its invitation would be unused.
@@ -188,7 +188,7 @@ impl Endpoint {
     }
 
     fn outers(&self) -> Vec<String> {
-        self.circles.keys().cloned().collect()
+        self.memberships.keys().cloned().collect()
     }
 
     fn outers_of(&self, member: &Member) -> Vec<String> {
@@ -200,11 +200,11 @@ impl Endpoint {
     }
 
     fn is_revoked(&self, identity: &Identity) -> bool {
-        self.ledger.against(self.site(), identity).is_some()
+        self.notices.against(self.site(), identity).is_some()
     }
 
     fn newest(&self) -> u64 {
-        self.ledger.newest(self.site()).map_or(0, |known| known.notice.number)
+        self.notices.newest(self.site()).map_or(0, |known| known.notice.number)
     }
 
     fn salt(&mut self) -> u64 {

@@ -106,7 +106,7 @@ pub(super) fn cost(body: &Body, bytes: usize) -> usize {
             deltas.envelopes.len()
                 + deltas.credentials.iter().map(|chain| 3 * chain.links.len()).sum::<usize>()
         }
-        Body::Order(order) => order.notices.len() + order.parcels.len(),
+        Body::Release(release) => release.notices.len() + release.parcels.len(),
         Body::Refusal(refusal) => refusal.notices.len(),
         Body::Beat(_) | Body::Offer(_) | Body::Want(_) | Body::Signal(_) => 0,
     };
@@ -132,7 +132,7 @@ impl Endpoint {
         let Session { mine, theirs, .. } = peer.session;
         let frame = Frame { session: mine, echo: theirs, revision: Revision::CURRENT, body };
         let bytes = frame.encode();
-        if matches!(frame.body, Body::Deltas(_) | Body::Order(_) | Body::Offer(_)) {
+        if matches!(frame.body, Body::Deltas(_) | Body::Release(_) | Body::Offer(_)) {
             peer.outbound.spend(now.mono, cost(&frame.body, bytes.len()));
         }
         self.out.transmits.push_back(Transmit { to, bytes });
@@ -165,7 +165,8 @@ impl Endpoint {
 
     /// The admitted peers that are members of an outer name.
     pub(super) fn peers_on(&self, outer: &str) -> Vec<PublicKey> {
-        let members = self.circles.get(outer).into_iter().flat_map(|circle| circle.members.values());
+        let members =
+            self.memberships.get(outer).into_iter().flat_map(|membership| membership.members.values());
         members.filter_map(|member| self.peer_of(member)).collect()
     }
 }

@@ -14,7 +14,7 @@ impl Endpoint {
             self.seats.iter().map(|(member, outers)| self.peer_status(now, member, outers)).collect();
         let (enrolled, revoked, newest) = (self.me.is_enrolled(), self.is_revoked(&self.me), self.newest());
         let tally = &self.rollout.everywhere;
-        let agents = self.ledger.newest(self.site()).map_or(0, |known| known.notice.agents);
+        let agents = self.notices.newest(self.site()).map_or(0, |known| known.notice.agents);
         Status {
             key: self.key(),
             member: self.me.member.clone(),
@@ -31,7 +31,7 @@ impl Endpoint {
                 done: tally.done.min(agents),
                 waiting: tally.waiting.clone(),
             },
-            revocations: self.ledger.revocations(self.site()),
+            revocations: self.notices.revocations(self.site()),
             dropped: self.out.dropped.clone(),
             refusals: self.refusals.values().map(|(refusal, _)| refusal.clone()).collect(),
         }
@@ -39,7 +39,7 @@ impl Endpoint {
 
     /// A far member's view with its chain of authority, for [`Proven::verify`](crate::Proven::verify).
     pub fn proof(&self, outer: &str, member: &Member) -> Option<Vec<u8>> {
-        Some(self.circles.get(outer)?.views.get(&member.id())?.proof().encode())
+        Some(self.memberships.get(outer)?.views.get(&member.id())?.proof().encode())
     }
 
     fn peer_status(&self, now: Now, member: &Member, outers: &[String]) -> PeerStatus {
@@ -64,13 +64,13 @@ impl Endpoint {
 
     /// For a live member: how many deltas it has yet to confirm, and whether all else is equal.
     fn level(&self, outer: &str, member: &Member, session: &Session) -> Option<(u64, bool)> {
-        let circle = self.circles.get(outer)?;
+        let membership = self.memberships.get(outer)?;
         let far = session.channels.get(outer).filter(|channel| channel.live)?.far.as_ref()?;
-        let own = circle.own.as_ref()?.head();
+        let own = membership.own.as_ref()?.head();
         let same_epoch = Head { extent: own.extent, ..far.confirmed } == own;
         let lag = own.extent.saturating_sub(if same_epoch { far.confirmed.extent } else { 0 });
-        let held = circle.views.get(&member.id()).map(View::head);
-        let equal = held == Some(far.own) && far.shared.extent == circle.shared.head().extent;
-        Some((lag, equal && circle.pending.is_none()))
+        let held = membership.views.get(&member.id()).map(View::head);
+        let equal = held == Some(far.own) && far.shared.extent == membership.shared.head().extent;
+        Some((lag, equal && membership.pending.is_none()))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bifrost_wire::envelope::{Body, Inventory, Order, Signed, Tally};
+use bifrost_wire::envelope::{Body, Inventory, Release, Signed, Tally};
 
 use super::Endpoint;
 use super::peer::{BATCH, batch};
@@ -75,7 +75,7 @@ impl Endpoint {
     fn shares(&self, member: &Member, kind: Kind) -> bool {
         let mut outers = self.seats.get(member).into_iter().flatten();
         member.site == self.site()
-            && outers.any(|outer| self.circles.get(outer).is_some_and(|c| c.outer.kind == kind))
+            && outers.any(|outer| self.memberships.get(outer).is_some_and(|c| c.outer.kind == kind))
     }
 
     /// Ancestors and topmost agents get every parcel. Anybody else in the site gets those at and below its place.
@@ -148,7 +148,7 @@ impl Endpoint {
         let parcels = places.iter().filter_map(|place| self.rollout.parcels.get(*place));
         let parcels: Vec<_> = parcels.clone().take(batch(parcels)).cloned().collect();
         if want.version == self.newest() && !parcels.is_empty() && self.may_send(now, key) {
-            self.send(now, key, Body::Order(Order { notices: Vec::new(), parcels }));
+            self.send(now, key, Body::Release(Release { notices: Vec::new(), parcels }));
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bifrost_wire::envelope::{self as wire, Body, Credential, Frame, Message, Order, Revision, Signed};
+use bifrost_wire::envelope::{self as wire, Body, Credential, Frame, Message, Release, Revision, Signed};
 
 use super::peer::{BATCH, Peer, Session, cost};
 use super::{Endpoint, Event};
@@ -81,7 +81,7 @@ impl Endpoint {
                 Ok(())
             }
             Body::Deltas(deltas) => self.take_deltas(now, Some(from), deltas),
-            Body::Order(order) => self.take_order(now, Some(from), order),
+            Body::Release(release) => self.take_release(now, Some(from), release),
             Body::Offer(offer) => self.take_offer(now, from, offer),
             Body::Want(want) => self.take_want(now, from, want),
             Body::Signal(signal) => self.take_signal(from, signal),
@@ -146,7 +146,7 @@ impl Endpoint {
             tracing::warn!(by = %from, remedy = known.remedy, "refused: {}", known.problem);
         }
         self.refusals.insert(from, (known, now.mono));
-        self.take_order(now, None, Order { notices: refusal.notices, parcels: Vec::new() })
+        self.take_release(now, None, Release { notices: refusal.notices, parcels: Vec::new() })
     }
 
     /// Tells a peer why, and forgets it.

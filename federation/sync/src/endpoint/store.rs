@@ -83,10 +83,10 @@ impl Endpoint {
             nonce: rng.next_u64(),
             rng,
             sessions: 0,
-            ledger: Default::default(),
+            notices: Default::default(),
             version: parcel.version,
             parent: None,
-            circles: BTreeMap::new(),
+            memberships: BTreeMap::new(),
             seats: BTreeMap::new(),
             holders: BTreeMap::new(),
             rollout: Default::default(),
@@ -113,7 +113,7 @@ impl Endpoint {
                 let holder = Identity::verify(Credential::decode(bytes)?)?;
                 self.holders.insert(holder.member.clone(), Arc::new(holder));
             }
-            "notice" => self.ledger.insert(VerifiedNotice::verify(Signed::decode(bytes)?)?)?,
+            "notice" => self.notices.insert(VerifiedNotice::verify(Signed::decode(bytes)?)?)?,
             "parcel" => self.rollout.insert(VerifiedParcel::verify(self.site(), Signed::decode(bytes)?)?),
             "shared" => self.restored.push((key.into(), Restored::Shared(Slots::decode(bytes)?))),
             "view" => self.restored.push((key.into(), Restored::View(Deltas::decode(bytes)?))),
@@ -137,10 +137,11 @@ impl Endpoint {
 
     fn restore_shared(&mut self, now: Now, slots: Slots) -> bool {
         let outer = slots.outer.clone();
-        let Some(circle) = self.circles.get_mut(&outer) else { return false };
-        circle.shared = Shared::restore(slots);
+        let Some(membership) = self.memberships.get_mut(&outer) else { return false };
+        membership.shared = Shared::restore(slots);
         self.start_shared(now, &outer, 0);
-        let entries = self.circles.get(&outer).map(|circle| circle.shared.entries()).unwrap_or_default();
+        let entries =
+            self.memberships.get(&outer).map(|membership| membership.shared.entries()).unwrap_or_default();
         self.out.events.push_back(Event::Shared { outer, entries });
         true
     }
@@ -181,7 +182,7 @@ impl Endpoint {
     }
 
     pub(super) fn store_shared(&mut self, outer: &str) {
-        let slots = self.circles.get(outer).map(|circle| circle.shared.store(outer).encode());
+        let slots = self.memberships.get(outer).map(|membership| membership.shared.store(outer).encode());
         self.put(format!("shared/{outer}"), slots);
     }
 
@@ -192,9 +193,9 @@ impl Endpoint {
     /// Keeps the peerings' views that nobody else may have, so that they can still be carried on after a restart.
     pub(super) fn store_far_views(&mut self, now: Now) {
         let mut due = Vec::new();
-        for (outer, circle) in &self.circles {
-            if circle.outer.kind == crate::Kind::Peering && circle.next_store <= now.mono {
-                let authors = circle.unstored.iter().filter_map(|id| circle.members.get(id));
+        for (outer, membership) in &self.memberships {
+            if membership.outer.kind == crate::Kind::Peering && membership.next_store <= now.mono {
+                let authors = membership.unstored.iter().filter_map(|id| membership.members.get(id));
                 due.extend(
                     authors.filter(|far| !self.is_live(outer, far)).map(|far| (outer.clone(), far.clone())),
                 );
@@ -202,9 +203,9 @@ impl Endpoint {
         }
         for (outer, member) in due {
             self.store_view(&outer, &member);
-            if let Some(circle) = self.circles.get_mut(&outer) {
-                circle.unstored.remove(&member.id());
-                circle.next_store = now.mono + VIEW_WRITES;
+            if let Some(membership) = self.memberships.get_mut(&outer) {
+                membership.unstored.remove(&member.id());
+                membership.next_store = now.mono + VIEW_WRITES;
             }
         }
     }

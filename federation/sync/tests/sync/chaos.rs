@@ -75,7 +75,7 @@ impl Chaos {
                 world.agents[id].skew_ms = world.below(1 << 37) as i64 - (1 << 36);
                 world.agents[id].trusted = false;
             }
-            36 | 37 => self.order(id),
+            36 | 37 => self.release(id),
             _ => self.signal(),
         }
         let pause = SECOND / 1000 * self.world.below(600) as u32;
@@ -118,15 +118,15 @@ impl Chaos {
         }
     }
 
-    fn order(&mut self, at: Id) {
+    fn release(&mut self, at: Id) {
         let world = &mut self.world;
-        let order = match world.below(4) {
+        let release = match world.below(4) {
             0 => world.sites[0].root.revoke_key(world.agents[DOOMED].key),
             _ => world.release(0),
         };
         // The other site's agent must refuse it. Then it is lost, like one whose carrier's disk is restored.
-        assert_eq!(world.submit(at, &order).is_ok(), at < PLACES.len());
-        self.orders.push(order);
+        assert_eq!(world.submit(at, &release).is_ok(), at < PLACES.len());
+        self.orders.push(release);
     }
 
     fn lie(&mut self) {
@@ -183,8 +183,8 @@ impl Chaos {
             }
         }
         // The operator repeats whatever `apply` or `revoke` did not report as done.
-        for order in self.orders.iter().rev() {
-            let _old_versions_are_refused = world.submit(0, order);
+        for release in self.orders.iter().rev() {
+            let _old_versions_are_refused = world.submit(0, release);
         }
         // A parent whose clock is ahead rightly takes every invitation for expired.
         world.agents.iter_mut().for_each(|agent| agent.skew_ms = 0);

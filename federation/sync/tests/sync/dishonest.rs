@@ -6,7 +6,7 @@ use std::io;
 use automerge::Change;
 use bifrost_sync::{Root, limits};
 use bifrost_wire::envelope::{
-    Body, Credential, Delta, Deltas, Frame, Inventory, Message, Notice, NoticeKind, Order, Parcel, Slot,
+    Body, Credential, Delta, Deltas, Frame, Inventory, Message, Notice, NoticeKind, Parcel, Release, Slot,
 };
 
 use crate::insider::{change, compressed_bomb, run_length_bomb};
@@ -163,13 +163,13 @@ fn a_member_cannot_sign_orders_or_ask_for_other_slices() {
     let parcel =
         Parcel { version: 1, place: "paris/room-204".into(), nonce: vec![0; 24], sealed: Vec::new() };
     let orders = [
-        Order { notices: vec![world.sign(LIAR, "notice", notice.encode())], parcels: Vec::new() },
-        Order { notices: Vec::new(), parcels: vec![world.sign(LIAR, "parcel", parcel.encode())] },
+        Release { notices: vec![world.sign(LIAR, "notice", notice.encode())], parcels: Vec::new() },
+        Release { notices: Vec::new(), parcels: vec![world.sign(LIAR, "parcel", parcel.encode())] },
         // A root key of its own making has no say, and is not even remembered.
-        Order::decode(&Root::from_seed([6; 32]).revoke_key(world.agents[ROOM_101].key)).unwrap(),
+        Release::decode(&Root::from_seed([6; 32]).revoke_key(world.agents[ROOM_101].key)).unwrap(),
     ];
     let writes = world.agents[VICTIM].writes;
-    orders.into_iter().for_each(|order| world.inject(LIAR, VICTIM, Body::Order(order)));
+    orders.into_iter().for_each(|release| world.inject(LIAR, VICTIM, Body::Release(release)));
     assert_eq!(world.agents[VICTIM].writes, writes);
     assert_dropped(&mut world, "forged", 2);
 

@@ -89,8 +89,8 @@ fn the_only_topmost_agent_is_replaced_through_its_children_but_not_with_an_expir
 #[test]
 fn an_unused_invitation_can_be_revoked() {
     let (mut world, invitation) = with_vacancy("london/room-103");
-    let order = world.sites[0].root.revoke_key(invitation.key());
-    world.submit(PARIS, &order).unwrap();
+    let release = world.sites[0].root.revoke_key(invitation.key());
+    world.submit(PARIS, &release).unwrap();
     let thief = world.enrol(&invitation);
     world.run(3 * SECOND);
     assert_refused(&world, thief, "revoked");
@@ -157,8 +157,8 @@ fn a_revocation_ends_a_live_peering_at_once_wherever_it_is_submitted() {
         let mut world = World::meeting();
         let root = &world.sites[0].root;
         let by_key = root.revoke_key(world.agents[ROOM_204].key);
-        let order = if by_place { root.revoke_place("paris/room-204", world.wall_ms()) } else { by_key };
-        world.submit(ROOM_102, &order).unwrap();
+        let release = if by_place { root.revoke_place("paris/room-204", world.wall_ms()) } else { by_key };
+        world.submit(ROOM_102, &release).unwrap();
         world.run(SECOND / 100);
         assert!(!world.is_live(ROOM_101, ROOM_204));
         world.run(3 * SECOND);

@@ -92,7 +92,7 @@ messages! {
 
     /// Things that a root key signed.
     #[derive(Default)]
-    Order in order {
+    Release in release {
         /// Versions and revocations.
         notices: many(Signed) = get_notices / init_notices,
         /// Slices.

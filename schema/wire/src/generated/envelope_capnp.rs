@@ -2303,7 +2303,7 @@ pub mod parcel {
     }
 }
 
-pub mod order {
+pub mod release {
     #[derive(Copy, Clone)]
     pub struct Owned(());
     impl ::capnp::introspect::Introspect for Owned { fn introspect() -> ::capnp::introspect::Type { ::capnp::introspect::TypeVariant::Struct(::capnp::introspect::RawBrandedStructSchema { generic: &_private::RAW_SCHEMA, field_types: _private::get_field_types, annotation_types: _private::get_annotation_types, type_id: ::core::any::TypeId::of::<Owned>() }).into() } }
@@ -2479,20 +2479,20 @@ pub mod order {
     mod _private {
         pub(crate) static ENCODED_NODE: [::capnp::Word; 55] = [
             ::capnp::word(0, 0, 0, 0, 5, 0, 6, 0),
-            ::capnp::word(95, 158, 229, 39, 51, 254, 192, 170),
+            ::capnp::word(235, 122, 5, 116, 103, 190, 195, 244),
             ::capnp::word(15, 0, 0, 0, 1, 0, 0, 0),
             ::capnp::word(27, 57, 10, 3, 179, 17, 149, 254),
             ::capnp::word(2, 0, 7, 0, 0, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
-            ::capnp::word(21, 0, 0, 0, 170, 0, 0, 0),
+            ::capnp::word(21, 0, 0, 0, 186, 0, 0, 0),
             ::capnp::word(29, 0, 0, 0, 7, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(25, 0, 0, 0, 119, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(101, 110, 118, 101, 108, 111, 112, 101),
-            ::capnp::word(46, 99, 97, 112, 110, 112, 58, 79),
-            ::capnp::word(114, 100, 101, 114, 0, 0, 0, 0),
+            ::capnp::word(46, 99, 97, 112, 110, 112, 58, 82),
+            ::capnp::word(101, 108, 101, 97, 115, 101, 0, 0),
             ::capnp::word(0, 0, 0, 0, 1, 0, 1, 0),
             ::capnp::word(8, 0, 0, 0, 3, 0, 4, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
@@ -2554,7 +2554,7 @@ pub mod order {
         pub(crate) static NONUNION_MEMBERS : &[u16] = &[0,1];
         pub(crate) static MEMBERS_BY_DISCRIMINANT : &[u16] = &[];
         pub(crate) static MEMBERS_BY_NAME : &[u16] = &[0,1];
-        pub(crate) const TYPE_ID: u64 = 0xaac0_fe33_27e5_9e5f;
+        pub(crate) const TYPE_ID: u64 = 0xf4c3_be67_7405_7aeb;
     }
 }
 
@@ -6125,7 +6125,7 @@ pub mod refusal {
 }
 
 pub mod frame {
-    pub use self::Which::{Hello,Enrolled,Refusal,Beat,Deltas,Order,Offer,Want,Signal};
+    pub use self::Which::{Hello,Enrolled,Refusal,Beat,Deltas,Release,Offer,Want,Signal};
 
     #[derive(Copy, Clone)]
     pub struct Owned(());
@@ -6225,7 +6225,7 @@ pub mod frame {
             !self.reader.get_pointer_field(0).is_null()
         }
         #[inline]
-        pub fn has_order(&self) -> bool {
+        pub fn has_release(&self) -> bool {
             if self.reader.get_data_field::<u16>(1) != 5 { return false; }
             !self.reader.get_pointer_field(0).is_null()
         }
@@ -6277,7 +6277,7 @@ pub mod frame {
                     ))
                 }
                 5 => {
-                    ::core::result::Result::Ok(Order(
+                    ::core::result::Result::Ok(Release(
                         ::capnp::traits::FromPointerReader::get_from_pointer(&self.reader.get_pointer_field(0), ::core::option::Option::None)
                     ))
                 }
@@ -6453,17 +6453,17 @@ pub mod frame {
             !self.builder.is_pointer_field_null(0)
         }
         #[inline]
-        pub fn set_order(&mut self, value: crate::envelope_capnp::order::Reader<'_>) -> ::capnp::Result<()> {
+        pub fn set_release(&mut self, value: crate::envelope_capnp::release::Reader<'_>) -> ::capnp::Result<()> {
             self.builder.set_data_field::<u16>(1, 5);
             ::capnp::traits::SetterInput::set_pointer_builder(self.builder.reborrow().get_pointer_field(0), value, false)
         }
         #[inline]
-        pub fn init_order(self, ) -> crate::envelope_capnp::order::Builder<'a> {
+        pub fn init_release(self, ) -> crate::envelope_capnp::release::Builder<'a> {
             self.builder.set_data_field::<u16>(1, 5);
             ::capnp::traits::FromPointerBuilder::init_pointer(self.builder.get_pointer_field(0), 0)
         }
         #[inline]
-        pub fn has_order(&self) -> bool {
+        pub fn has_release(&self) -> bool {
             if self.builder.get_data_field::<u16>(1) != 5 { return false; }
             !self.builder.is_pointer_field_null(0)
         }
@@ -6549,7 +6549,7 @@ pub mod frame {
                     ))
                 }
                 5 => {
-                    ::core::result::Result::Ok(Order(
+                    ::core::result::Result::Ok(Release(
                         ::capnp::traits::FromPointerBuilder::get_from_pointer(self.builder.get_pointer_field(0), ::core::option::Option::None)
                     ))
                 }
@@ -6659,7 +6659,7 @@ pub mod frame {
             ::capnp::word(8, 0, 250, 255, 0, 0, 0, 0),
             ::capnp::word(0, 0, 1, 0, 8, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
-            ::capnp::word(129, 1, 0, 0, 50, 0, 0, 0),
+            ::capnp::word(129, 1, 0, 0, 66, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(124, 1, 0, 0, 3, 0, 1, 0),
             ::capnp::word(136, 1, 0, 0, 2, 0, 1, 0),
@@ -6756,9 +6756,9 @@ pub mod frame {
             ::capnp::word(16, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
-            ::capnp::word(111, 114, 100, 101, 114, 0, 0, 0),
+            ::capnp::word(114, 101, 108, 101, 97, 115, 101, 0),
             ::capnp::word(16, 0, 0, 0, 0, 0, 0, 0),
-            ::capnp::word(95, 158, 229, 39, 51, 254, 192, 170),
+            ::capnp::word(235, 122, 5, 116, 103, 190, 195, 244),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(0, 0, 0, 0, 0, 0, 0, 0),
             ::capnp::word(16, 0, 0, 0, 0, 0, 0, 0),
@@ -6808,7 +6808,7 @@ pub mod frame {
                 5 => <crate::envelope_capnp::refusal::Owned as ::capnp::introspect::Introspect>::introspect(),
                 6 => <crate::envelope_capnp::beat::Owned as ::capnp::introspect::Introspect>::introspect(),
                 7 => <crate::envelope_capnp::deltas::Owned as ::capnp::introspect::Introspect>::introspect(),
-                8 => <crate::envelope_capnp::order::Owned as ::capnp::introspect::Introspect>::introspect(),
+                8 => <crate::envelope_capnp::release::Owned as ::capnp::introspect::Introspect>::introspect(),
                 9 => <crate::envelope_capnp::inventory::Owned as ::capnp::introspect::Introspect>::introspect(),
                 10 => <crate::envelope_capnp::inventory::Owned as ::capnp::introspect::Introspect>::introspect(),
                 11 => <crate::envelope_capnp::signal::Owned as ::capnp::introspect::Introspect>::introspect(),
@@ -6828,7 +6828,7 @@ pub mod frame {
         );
         pub(crate) static NONUNION_MEMBERS : &[u16] = &[0,1,2,12];
         pub(crate) static MEMBERS_BY_DISCRIMINANT : &[u16] = &[3,4,5,6,7,8,9,10,11];
-        pub(crate) static MEMBERS_BY_NAME : &[u16] = &[6,7,2,4,0,3,9,8,5,12,1,11,10];
+        pub(crate) static MEMBERS_BY_NAME : &[u16] = &[6,7,2,4,0,3,9,5,8,12,1,11,10];
         pub(crate) const TYPE_ID: u64 = 0xcbe3_a709_9e68_b132;
     }
     pub enum Which<A0,A1,A2,A3,A4,A5,A6,A7,A8> {
@@ -6837,13 +6837,13 @@ pub mod frame {
         Refusal(A2),
         Beat(A3),
         Deltas(A4),
-        Order(A5),
+        Release(A5),
         Offer(A6),
         Want(A7),
         Signal(A8),
     }
-    pub type WhichReader<'a,> = Which<::capnp::Result<crate::envelope_capnp::credential::Reader<'a>>,::capnp::Result<crate::envelope_capnp::credential::Reader<'a>>,::capnp::Result<crate::envelope_capnp::refusal::Reader<'a>>,::capnp::Result<crate::envelope_capnp::beat::Reader<'a>>,::capnp::Result<crate::envelope_capnp::deltas::Reader<'a>>,::capnp::Result<crate::envelope_capnp::order::Reader<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Reader<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Reader<'a>>,::capnp::Result<crate::envelope_capnp::signal::Reader<'a>>>;
-    pub type WhichBuilder<'a,> = Which<::capnp::Result<crate::envelope_capnp::credential::Builder<'a>>,::capnp::Result<crate::envelope_capnp::credential::Builder<'a>>,::capnp::Result<crate::envelope_capnp::refusal::Builder<'a>>,::capnp::Result<crate::envelope_capnp::beat::Builder<'a>>,::capnp::Result<crate::envelope_capnp::deltas::Builder<'a>>,::capnp::Result<crate::envelope_capnp::order::Builder<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Builder<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Builder<'a>>,::capnp::Result<crate::envelope_capnp::signal::Builder<'a>>>;
+    pub type WhichReader<'a,> = Which<::capnp::Result<crate::envelope_capnp::credential::Reader<'a>>,::capnp::Result<crate::envelope_capnp::credential::Reader<'a>>,::capnp::Result<crate::envelope_capnp::refusal::Reader<'a>>,::capnp::Result<crate::envelope_capnp::beat::Reader<'a>>,::capnp::Result<crate::envelope_capnp::deltas::Reader<'a>>,::capnp::Result<crate::envelope_capnp::release::Reader<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Reader<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Reader<'a>>,::capnp::Result<crate::envelope_capnp::signal::Reader<'a>>>;
+    pub type WhichBuilder<'a,> = Which<::capnp::Result<crate::envelope_capnp::credential::Builder<'a>>,::capnp::Result<crate::envelope_capnp::credential::Builder<'a>>,::capnp::Result<crate::envelope_capnp::refusal::Builder<'a>>,::capnp::Result<crate::envelope_capnp::beat::Builder<'a>>,::capnp::Result<crate::envelope_capnp::deltas::Builder<'a>>,::capnp::Result<crate::envelope_capnp::release::Builder<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Builder<'a>>,::capnp::Result<crate::envelope_capnp::inventory::Builder<'a>>,::capnp::Result<crate::envelope_capnp::signal::Builder<'a>>>;
 }
 
 pub mod keys {

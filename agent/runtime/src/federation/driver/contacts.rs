@@ -160,7 +160,7 @@ impl Driver {
         self.drain();
         let status = self.endpoint.status(self.clock.now());
         let receipt = Receipt {
-            answers_order: !signed.is_empty(),
+            answers_release: !signed.is_empty(),
             newest: status.newest,
             refusal: refusal
                 .map(|error| error.to_string())

@@ -178,8 +178,8 @@ impl World {
         site.root.release(site.version, now_ms, &Vec::from_iter(site.slices())).unwrap()
     }
 
-    pub fn submit(&mut self, at: Id, order: &[u8]) -> Result<(), Error> {
-        self.call(at, |endpoint, now| endpoint.submit(now, order))
+    pub fn submit(&mut self, at: Id, release: &[u8]) -> Result<(), Error> {
+        self.call(at, |endpoint, now| endpoint.submit(now, release))
     }
 
     pub fn apply(&mut self, at: Id) {
@@ -188,8 +188,8 @@ impl World {
     }
 
     pub fn revoke(&mut self, at: Id, whom: Id) {
-        let order = self.sites[self.site_of(at)].root.revoke_key(self.agents[whom].key);
-        self.submit(at, &order).unwrap();
+        let release = self.sites[self.site_of(at)].root.revoke_key(self.agents[whom].key);
+        self.submit(at, &release).unwrap();
     }
 
     fn site_of(&self, id: Id) -> usize {

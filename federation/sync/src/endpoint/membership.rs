@@ -11,7 +11,7 @@ use crate::{Entries, Member, Now, Outer, Plan, PublicKey, limits};
 /// How long after a plan to wait for `show`, before showing nothing.
 const FIRST_SHOW: Duration = Duration::from_millis(500);
 
-pub(super) struct Circle {
+pub(super) struct Membership {
     pub outer: Outer,
     /// The far members, by id.
     pub members: BTreeMap<u64, Member>,
@@ -37,7 +37,7 @@ pub(super) struct Circle {
     pub shared: Shared,
 }
 
-impl Circle {
+impl Membership {
     fn new(outer: Outer) -> Self {
         Self {
             outer,
@@ -81,7 +81,7 @@ impl Endpoint {
         self.parent = plan.parent.map(|place| Member::new(self.site(), place));
         let kept: BTreeSet<_> = plan.outers.iter().map(|outer| outer.name.clone()).collect();
         self.seats.clear();
-        self.circles.values_mut().for_each(|circle| circle.members.clear());
+        self.memberships.values_mut().for_each(|membership| membership.members.clear());
         for outer in plan.outers {
             self.configure_outer(now, outer);
         }
@@ -113,27 +113,28 @@ impl Endpoint {
     }
 
     fn configure_outer(&mut self, now: Now, outer: Outer) {
-        let circle = self.circles.entry(outer.name.clone()).or_insert_with(|| Circle::new(outer.clone()));
-        let old = std::mem::replace(&mut circle.outer, outer);
-        let outer = &circle.outer;
+        let membership =
+            self.memberships.entry(outer.name.clone()).or_insert_with(|| Membership::new(outer.clone()));
+        let old = std::mem::replace(&mut membership.outer, outer);
+        let outer = &membership.outer;
         let far = outer.members.iter().filter(|member| **member != self.me.member);
-        circle.members = far.map(|member| (member.id(), member.clone())).collect();
-        circle.sites = outer.members.iter().map(|member| member.site).collect();
-        for member in circle.members.values() {
+        membership.members = far.map(|member| (member.id(), member.clone())).collect();
+        membership.sites = outer.members.iter().map(|member| member.site).collect();
+        for member in membership.members.values() {
             self.seats.entry(member.clone()).or_default().push(outer.name.clone());
         }
         let refiltered = old.prefixes != outer.prefixes;
         if refiltered {
-            self.out.events.extend(circle.views.values().map(|view| circle.view_event(view)));
+            self.out.events.extend(membership.views.values().map(|view| membership.view_event(view)));
         }
-        if circle.own.is_none() || refiltered || old.shows != outer.shows {
-            circle.pending = None;
-            circle.awaited_until = Some(now.mono + FIRST_SHOW);
+        if membership.own.is_none() || refiltered || old.shows != outer.shows {
+            membership.pending = None;
+            membership.awaited_until = Some(now.mono + FIRST_SHOW);
         }
     }
 
     fn remove_outer(&mut self, outer: String) {
-        if self.circles.remove(&outer).is_some_and(|circle| circle.shared.epoch.is_some()) {
+        if self.memberships.remove(&outer).is_some_and(|membership| membership.shared.epoch.is_some()) {
             self.store_shared(&outer);
             self.out.events.push_back(Event::Shared { outer, entries: Entries::new() });
         }
@@ -141,21 +142,21 @@ impl Endpoint {
 
     /// Brings an outer name's documents into line with who its members, and their holders, are now.
     pub(super) fn review(&mut self, now: Now, outer: &str) {
-        let Some(circle) = self.circles.get(outer) else { return };
+        let Some(membership) = self.memberships.get(outer) else { return };
         let holders: BTreeMap<_, _> =
-            circle.members.iter().map(|(id, member)| (*id, self.holder(member).cloned())).collect();
+            membership.members.iter().map(|(id, member)| (*id, self.holder(member).cloned())).collect();
         let me = self.key();
-        let Some(circle) = self.circles.get_mut(outer) else { return };
-        circle.vacancy = holders.values().any(Option::is_none);
-        circle.audience =
+        let Some(membership) = self.memberships.get_mut(outer) else { return };
+        membership.vacancy = holders.values().any(Option::is_none);
+        membership.audience =
             holders.iter().map(|(id, holder)| holder.as_ref().map_or(*id, |h| h.seat())).collect();
 
         let key_of = |id: &u64| holders.get(id).and_then(Option::as_ref).map(|holder| holder.key);
         let ousted: Vec<_> =
-            circle.views.extract_if(.., |id, view| key_of(id) != Some(view.author.key)).collect();
+            membership.views.extract_if(.., |id, view| key_of(id) != Some(view.author.key)).collect();
         let keys: BTreeSet<_> = holders.keys().filter_map(key_of).chain([me]).collect();
         // Nobody could verify an epoch with a writer who is no longer a member.
-        let tainted = !circle.shared.writers.is_subset(&keys);
+        let tainted = !membership.shared.writers.is_subset(&keys);
         for (_, view) in ousted {
             self.forget_view(outer, &view.author.member);
         }

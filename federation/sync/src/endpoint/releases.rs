@@ -1,6 +1,6 @@
 //! What the operator signs, on its way through the mesh: notices to everybody, and parcels along the tree.
 
-use bifrost_wire::envelope::{Body, Digest, Message, Notice, NoticeKind, Order, Signed};
+use bifrost_wire::envelope::{Body, Digest, Message, Notice, NoticeKind, Release, Signed};
 
 use super::peer::batch;
 use super::{Endpoint, Event};
@@ -10,11 +10,11 @@ use crate::{Member, Now, PublicKey, limits};
 
 impl Endpoint {
     /// Takes a release or a revocation from this site's [`Root`](crate::Root), and spreads it.
-    pub fn submit(&mut self, now: Now, order: &[u8]) -> Result<(), Error> {
+    pub fn submit(&mut self, now: Now, release: &[u8]) -> Result<(), Error> {
         const WHAT: &str = "release or revocation";
         let invalid = |fault: Fault| Error::invalid(WHAT, fault);
-        let order = Order::decode(order).map_err(|error| Error::invalid(WHAT, error))?;
-        let notices: Vec<_> = order
+        let release = Release::decode(release).map_err(|error| Error::invalid(WHAT, error))?;
+        let notices: Vec<_> = release
             .notices
             .into_iter()
             .map(VerifiedNotice::verify)
@@ -24,14 +24,14 @@ impl Endpoint {
             return Err(invalid(Fault::Malformed));
         }
         for verified in &notices {
-            let (notice, newest) = (&verified.notice, self.ledger.newest(self.site()));
+            let (notice, newest) = (&verified.notice, self.notices.newest(self.site()));
             if verified.site() != self.site() {
                 return Err(Error::OtherSite);
             }
             if notice.kind != NoticeKind::Version {
                 Error::within(
                     "revocations in a site",
-                    self.ledger.revocations(self.site()) + 1,
+                    self.notices.revocations(self.site()) + 1,
                     limits::NOTICES,
                 )?;
             // The very same release may come again: the agent that first had it may have died with it.
@@ -39,7 +39,7 @@ impl Endpoint {
                 return Err(Error::OldVersion { offered: notice.number, newest: self.newest() });
             }
         }
-        let parcels = order.parcels.into_iter().map(|signed| VerifiedParcel::verify(self.site(), signed));
+        let parcels = release.parcels.into_iter().map(|signed| VerifiedParcel::verify(self.site(), signed));
         let parcels: Vec<_> = parcels.collect::<Result<_, _>>().map_err(invalid)?;
         let taken = self.take_notices(now, None, notices);
         let taken = taken.and_then(|()| parcels.into_iter().try_for_each(|parcel| self.take_parcel(parcel)));
@@ -48,26 +48,26 @@ impl Endpoint {
         taken.map_err(invalid)
     }
 
-    pub(super) fn take_order(
+    pub(super) fn take_release(
         &mut self,
         now: Now,
         from: Option<PublicKey>,
-        order: Order,
+        release: Release,
     ) -> Result<(), Fault> {
         let mut news = Vec::new();
-        for signed in order.notices {
+        for signed in release.notices {
             let notice = Notice::decode(&signed.body)?;
             let site = PublicKey(notice.site);
-            let concerned =
-                site == self.site() || self.circles.values().any(|circle| circle.sites.contains(&site));
-            if concerned && self.ledger.is_news(&notice) {
+            let concerned = site == self.site()
+                || self.memberships.values().any(|membership| membership.sites.contains(&site));
+            if concerned && self.notices.is_news(&notice) {
                 news.push(VerifiedNotice::verify(signed)?);
             }
         }
         self.take_notices(now, from, news)?;
         let site = self.site();
         let before = self.rollout.parcels.len();
-        let mut parcels = order.parcels.into_iter();
+        let mut parcels = release.parcels.into_iter();
         let taken = parcels.try_for_each(|signed| self.take_parcel(VerifiedParcel::verify(site, signed)?));
         // Asking on only after progress lets a duplicated request die out.
         if let Some(key) = from.filter(|_| self.rollout.parcels.len() > before) {
@@ -88,10 +88,10 @@ impl Endpoint {
     ) -> Result<(), Fault> {
         let (mut news, mut outcome) = (Vec::new(), Ok(()));
         for verified in notices {
-            if !self.ledger.is_news(&verified.notice) {
+            if !self.notices.is_news(&verified.notice) {
                 continue;
             }
-            if let Err(fault) = self.ledger.insert(verified.clone()) {
+            if let Err(fault) = self.notices.insert(verified.clone()) {
                 outcome = Err(fault);
                 continue;
             }
@@ -136,7 +136,7 @@ impl Endpoint {
         let theirs = |site: &PublicKey| digests.iter().find(|digest| digest.site == site.0).map(|d| d.digest);
         // Under different plans the two may care about different third sites, but never ignore each other's.
         let differs = |site: &PublicKey| match theirs(site) {
-            Some(digest) => digest != self.ledger.digest(*site),
+            Some(digest) => digest != self.notices.digest(*site),
             None => *site == self.site() || *site == member.site,
         };
         let differing: Vec<_> = self.sites_with(member).into_iter().filter(differs).collect();
@@ -147,7 +147,7 @@ impl Endpoint {
         let round = session.disagreements as usize;
         if (session.channels.is_empty() || round > 1) && self.may_send(now, key) {
             let sites = differing.into_iter().filter(|site| theirs(site).is_some());
-            let mut notices: Vec<_> = sites.flat_map(|site| self.ledger.notices(site)).cloned().collect();
+            let mut notices: Vec<_> = sites.flat_map(|site| self.notices.notices(site)).cloned().collect();
             // The rate limit cuts a long list short, so each round starts somewhere else.
             let start = (self.salt() as usize).checked_rem(notices.len()).unwrap_or(0);
             notices.rotate_left(start);
@@ -158,7 +158,7 @@ impl Endpoint {
     fn send_notices(&mut self, now: Now, key: PublicKey, mut notices: Vec<Signed>) {
         while !notices.is_empty() && self.may_send(now, key) {
             let rest = notices.split_off(batch(&notices));
-            self.send(now, key, Body::Order(Order { notices, parcels: Vec::new() }));
+            self.send(now, key, Body::Release(Release { notices, parcels: Vec::new() }));
             notices = rest;
         }
     }

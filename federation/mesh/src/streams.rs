@@ -1,4 +1,4 @@
-//! Our libp2p protocol: on every connection a control lane and a datagram lane, each a stream of frames.
+//! Our libp2p protocol: on every connection a control stream and a datagram stream, each of frames.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -51,22 +51,22 @@ pub(crate) enum Arrival {
     Broken(String),
 }
 
-/// The sending end of one lane, bounded in bytes.
-pub(crate) struct Lane {
+/// The sending end of one stream, bounded in bytes.
+pub(crate) struct Sender {
     frames: mpsc::UnboundedSender<Bytes>,
     queued: Arc<AtomicUsize>,
     limit: usize,
     max_frame: usize,
 }
 
-impl Lane {
+impl Sender {
     fn new(limit: usize, max_frame: usize) -> (Self, Queue) {
         let (frames, receiver) = mpsc::unbounded_channel();
         let queued = Arc::new(AtomicUsize::new(0));
         (Self { frames, queued: queued.clone(), limit, max_frame }, Queue { frames: receiver, queued })
     }
 
-    /// Queues a frame, unless it is too large or the lane is full.
+    /// Queues a frame, unless it is too large or the stream is full.
     pub(crate) fn push(&self, frame: Bytes) -> bool {
         let cost = frame.len() + FRAME_COST;
         if frame.len() > self.max_frame || self.queued.load(Ordering::Relaxed) + cost > self.limit {
@@ -78,13 +78,13 @@ impl Lane {
 }
 
 /// The mesh's end of a connection.
-pub(crate) struct Lanes {
-    pub(crate) control: Lane,
-    pub(crate) datagrams: Lane,
+pub(crate) struct Streams {
+    pub(crate) control: Sender,
+    pub(crate) datagrams: Sender,
     gate: Option<oneshot::Sender<()>>,
 }
 
-impl Lanes {
+impl Streams {
     /// Lets the connection read past the hello.
     pub(crate) fn open(&mut self) {
         if let Some(gate) = self.gate.take() {
@@ -99,12 +99,12 @@ impl Lanes {
 
 #[derive(Default)]
 pub(crate) struct Behaviour {
-    unclaimed: HashMap<ConnectionId, Lanes>,
+    unclaimed: HashMap<ConnectionId, Streams>,
     events: VecDeque<ToSwarm<(ConnectionId, Arrival), Infallible>>,
 }
 
 impl Behaviour {
-    pub(crate) fn claim(&mut self, connection: ConnectionId) -> Option<Lanes> {
+    pub(crate) fn claim(&mut self, connection: ConnectionId) -> Option<Streams> {
         self.unclaimed.remove(&connection)
     }
 
@@ -114,10 +114,10 @@ impl Behaviour {
     }
 
     fn handler(&mut self, connection: ConnectionId) -> Handler {
-        let (control, control_queue) = Lane::new(2 * MAX_BACKLOG, MAX_FRAME);
-        let (datagrams, datagram_queue) = Lane::new(MAX_DATAGRAM_BACKLOG, MAX_DATAGRAM);
+        let (control, control_queue) = Sender::new(2 * MAX_BACKLOG, MAX_FRAME);
+        let (datagrams, datagram_queue) = Sender::new(MAX_DATAGRAM_BACKLOG, MAX_DATAGRAM);
         let (opener, gate) = oneshot::channel();
-        self.unclaimed.insert(connection, Lanes { control, datagrams, gate: Some(opener) });
+        self.unclaimed.insert(connection, Streams { control, datagrams, gate: Some(opener) });
         Handler {
             unopened: vec![(DATAGRAMS, datagram_queue), (CONTROL, control_queue)],
             writers: FuturesUnordered::new(),
@@ -211,7 +211,7 @@ pub(crate) struct Handler {
 }
 
 impl Handler {
-    fn poll_lanes(&mut self, cx: &mut Context<'_>) -> Poll<Result<Arrival, String>> {
+    fn poll_streams(&mut self, cx: &mut Context<'_>) -> Poll<Result<Arrival, String>> {
         if let Some(failure) = self.failure.take() {
             return Poll::Ready(Err(failure));
         }
@@ -276,7 +276,7 @@ impl ConnectionHandler for Handler {
             let protocol = SubstreamProtocol::new(ReadyUpgrade::new(protocol), queue);
             return Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
         }
-        self.poll_lanes(cx).map(|arrival| {
+        self.poll_streams(cx).map(|arrival| {
             ConnectionHandlerEvent::NotifyBehaviour(arrival.unwrap_or_else(|cause| {
                 self.stage = Stage::Ended;
                 Arrival::Broken(cause)

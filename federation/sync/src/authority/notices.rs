@@ -28,7 +28,7 @@ impl VerifiedNotice {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Ledger {
+pub(crate) struct Notices {
     sites: BTreeMap<PublicKey, Book>,
 }
 
@@ -38,14 +38,14 @@ struct Book {
     digest: u64,
 }
 
-impl Ledger {
+impl Notices {
     /// Whether the notice would change anything. This spares the signature check of one that would not.
     pub fn is_news(&self, notice: &Notice) -> bool {
         let known = self.get(PublicKey(notice.site), notice.kind, notice.subject);
         known.is_none_or(|known| known.notice.number < notice.number)
     }
 
-    /// Takes a notice that [`Ledger::is_news`].
+    /// Takes a notice that [`Notices::is_news`].
     pub fn insert(&mut self, verified: VerifiedNotice) -> Result<(), Fault> {
         let mark = |notice: &Notice| {
             short_hash("notice", &[&[notice.kind as u8], &notice.subject, &notice.number.to_le_bytes()])
