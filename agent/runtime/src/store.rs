@@ -1,10 +1,12 @@
 //! A crash-safe, versioned file of records. A damaged one is reported, never replaced.
 
 use std::collections::BTreeMap;
+use std::panic::UnwindSafe;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::backends::InMemoryBackend;
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("records");
 const FORMAT_KEY: &str = "format";
@@ -13,6 +15,18 @@ const CACHE_BYTES: usize = 256 << 10;
 
 /// Every record of a store.
 pub type Records = BTreeMap<String, Vec<u8>>;
+
+/// The error for a store that is damaged, or on a disk that takes no writes. An agent can go on without it.
+#[derive(Debug)]
+pub struct Unusable(String);
+
+impl std::fmt::Display for Unusable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Unusable {}
 
 /// One open store.
 pub struct Store {
@@ -27,20 +41,20 @@ impl Store {
         if !path.try_exists().with_context(|| format!("cannot look for {}", path.display()))? {
             create(path).map_err(|error| unwritable(path, &error))?;
         }
-        // redb trusts its own pages, and panics on some that are damaged.
-        let read = std::panic::catch_unwind(|| read(path))
-            .unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is unreadable".into())));
-        let (database, mut records) = read.map_err(|error| unreadable(path, &error))?;
-        match records.remove(FORMAT_KEY).as_deref().map(String::from_utf8_lossy) {
-            Some(format) if format == FORMAT => {
-                Ok((Self { path: path.to_owned(), database: Some(database) }, records))
-            }
-            Some(format) => bail!(
-                "{} has format {format}, and this release reads format {FORMAT}. Upgrade Bifröst",
-                path.display()
-            ),
-            None => Err(unreadable(path, &redb::Error::Corrupted("it has no format version".into()))),
-        }
+        let (database, records) = load(path, || Ok(builder().open(path)?))?;
+        Ok((Self { path: path.to_owned(), database: Some(database) }, records))
+    }
+
+    /// Reads all of the store at `path`, and writes nothing there. After a crash redb must repair a file before
+    /// it can read it, so this works on a copy in memory.
+    pub fn salvage(path: &Path) -> Result<Records> {
+        let copy = || {
+            let (bytes, copy) = (std::fs::read(path)?, InMemoryBackend::new());
+            copy.set_len(bytes.len() as u64).map_err(std::io::Error::other)?;
+            copy.write(0, &bytes).map_err(std::io::Error::other)?;
+            Ok(builder().create_with_backend(copy)?)
+        };
+        Ok(load(path, copy)?.1)
     }
 
     /// Writes all of the changes or none, durably. A None removes its record.
@@ -69,10 +83,10 @@ pub fn read_under<T: serde::de::DeserializeOwned>(
 
 /// The error for a record that is there, but makes no sense.
 pub fn damaged(path: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
-    anyhow!(
+    anyhow!(Unusable(format!(
         "{} is damaged ({cause}), and has been left as it is. Put back a copy, or move it away to start without what it held",
         path.display()
-    )
+    )))
 }
 
 fn builder() -> redb::Builder {
@@ -88,8 +102,27 @@ fn create(path: &Path) -> Result<(), redb::Error> {
     })
 }
 
-fn read(path: &Path) -> Result<(Database, Records), redb::Error> {
-    let mut database = builder().open(path)?;
+fn load(
+    path: &Path,
+    open: impl FnOnce() -> Result<Database, redb::Error> + UnwindSafe,
+) -> Result<(Database, Records)> {
+    // redb trusts its own pages, and panics on some that are damaged.
+    let read = std::panic::catch_unwind(|| read(open()?))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is unreadable".into())));
+    let (database, mut records) = read.map_err(|error| unreadable(path, &error))?;
+    match records.remove(FORMAT_KEY).as_deref().map(String::from_utf8_lossy) {
+        Some(format) if format == FORMAT => Ok((database, records)),
+        Some(format) => {
+            bail!(
+                "{} has format {format}, and this release reads format {FORMAT}. Upgrade Bifröst",
+                path.display()
+            )
+        }
+        None => Err(unreadable(path, &redb::Error::Corrupted("it has no format version".into()))),
+    }
+}
+
+fn read(mut database: Database) -> Result<(Database, Records), redb::Error> {
     database.check_integrity()?;
     let mut records = Records::new();
     for record in database.begin_read()?.open_table(RECORDS)?.iter()? {
@@ -131,14 +164,13 @@ fn unreadable(path: &Path, error: &redb::Error) -> anyhow::Error {
 }
 
 fn unwritable(path: &Path, error: &redb::Error) -> anyhow::Error {
-    match error {
+    let why = match error {
         redb::Error::Io(cause) if cause.kind() == std::io::ErrorKind::StorageFull => {
-            anyhow!("cannot write {}: the disk is full. Free some space", path.display())
+            "the disk is full. Free some space".to_owned()
         }
-        _ => {
-            anyhow!("cannot write {}: {error}. Check the disk, and the folder's permissions", path.display())
-        }
-    }
+        _ => format!("{error}. Check the disk, and the folder's permissions"),
+    };
+    Unusable(format!("cannot write {}: {why}", path.display())).into()
 }
 
 #[cfg(test)]
@@ -180,6 +212,18 @@ mod tests {
                 assert_eq!(fs::metadata(&path).unwrap().len(), damage.len() as u64);
             }
         }
+    }
+
+    #[test]
+    fn a_store_that_was_never_closed_is_salvaged_and_left_as_it_is() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, crashed) = (filled(folder.path()), folder.path().join("crashed.redb"));
+        let (mut store, _) = Store::open(&path).unwrap();
+        store.commit([("visitor", Some(&b"in"[..]))]).unwrap();
+        fs::copy(&path, &crashed).unwrap();
+        let before = fs::read(&crashed).unwrap();
+        assert_eq!(Vec::from_iter(Store::salvage(&crashed).unwrap().into_keys()), ["door", "visitor"]);
+        assert_eq!(fs::read(&crashed).unwrap(), before);
     }
 
     #[test]

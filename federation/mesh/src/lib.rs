@@ -5,6 +5,7 @@
 
 mod address;
 mod frame;
+mod handshakes;
 mod lan;
 mod mesh;
 mod peer;

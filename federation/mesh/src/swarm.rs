@@ -17,7 +17,7 @@ use libp2p::{
     tcp, yamux,
 };
 
-use crate::streams;
+use crate::{handshakes::Bounded, streams};
 
 /// Reservations and circuits end with their connections. This is also longer than any error in a clock.
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
@@ -76,9 +76,7 @@ pub(crate) fn build(mut secret: [u8; 32], clients: &RelayClients) -> io::Result<
         },
     );
     relay.set_status(Some(relay::Status::Enable));
-    let limits = connection_limits::ConnectionLimits::default()
-        .with_max_pending_incoming(Some(512))
-        .with_max_established_per_peer(Some(16));
+    let limits = connection_limits::ConnectionLimits::default().with_max_established_per_peer(Some(16));
 
     let (circuits, relay_client) = relay::client::new(me);
     let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true));
@@ -97,6 +95,7 @@ pub(crate) fn build(mut secret: [u8; 32], clients: &RelayClients) -> io::Result<
     let quic = quic::tokio::Transport::new(quic).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
     // QUIC is asked second, because a circuit's address starts with its relay's.
     let transport = streams.or_transport(quic).map(|either, _| either.into_inner()).boxed();
+    let transport = Bounded::new(transport).boxed();
 
     let protocols = Protocols {
         limits: connection_limits::Behaviour::new(limits),

@@ -1,13 +1,15 @@
 //! Nodes on loopback find each other, and keep their sessions through what befalls connections.
 
 use std::{
-    net::{SocketAddr, UdpSocket},
+    io::ErrorKind,
+    net::{SocketAddr, TcpStream, UdpSocket},
     time::{Duration, Instant},
 };
 
 use bifrost_mesh::{Address, Admission, Event, Key, Mesh, Route, Target};
 use bytes::Bytes;
 use futures::future::select_all;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// A node whose card is its name. It admits everybody but "stranger", and relays for all but "guest".
 struct Node {
@@ -128,6 +130,28 @@ async fn a_node_that_is_too_busy_to_answer_is_dialled_once_and_not_again_and_aga
     let first = Instant::now();
     until(nodes, "three more rounds have passed", |_| first.elapsed() > Duration::from_secs(7)).await;
     assert!(busy.accept().is_err());
+}
+
+#[tokio::test]
+async fn idle_connections_make_way_for_a_member_and_only_the_oldest_are_closed() {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most_files.min(4096), most_files).unwrap();
+    let address = free_address();
+    let mut nodes = vec![Node::new("a", Some(address), vec![])];
+    let is_closed = |idle: &TcpStream| {
+        idle.peek(&mut [0]).map_or_else(|it| it.kind() != ErrorKind::WouldBlock, |n| n == 0)
+    };
+    let mut idle = Vec::new();
+    // In steps, so that the kernel's own queue never overflows.
+    until(&mut nodes, "twenty more than the limit are connected", |_| {
+        idle.extend((0..19).map(|_| TcpStream::connect(address).unwrap()));
+        idle.len() >= 532
+    })
+    .await;
+    idle.iter().for_each(|idle| idle.set_nonblocking(true).unwrap());
+    nodes.push(Node::new("b", None, vec![at("a", address)]));
+    until(&mut nodes, "they meet", |nodes| met(nodes) && idle[..20].iter().all(is_closed)).await;
+    assert!(!idle[30..].iter().any(is_closed), "they did not merely time out");
 }
 
 #[tokio::test]

@@ -60,6 +60,8 @@ impl Pair {
         while std::mem::take(&mut busy) {
             for here in 0..2 {
                 while self.endpoints[here].poll_store().is_some() {}
+                let mark = self.endpoints[here].store_mark();
+                self.endpoints[here].handle_stored(now, mark);
                 while let Some(event) = self.endpoints[here].poll_event() {
                     if let Event::View { entries, .. } = event {
                         view = Some(entries);

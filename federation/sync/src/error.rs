@@ -90,6 +90,8 @@ pub(crate) enum Fault {
     Flood,
     #[error("it shows what the topology does not allow")]
     NotShown,
+    #[error("the view that its heartbeats tell of does not arrive")]
+    Stale,
 }
 
 impl Fault {
@@ -107,6 +109,7 @@ impl Fault {
             Self::Oversized => "oversized",
             Self::Flood => "flood",
             Self::NotShown => "not_shown",
+            Self::Stale => "stale_view",
         }
     }
 }

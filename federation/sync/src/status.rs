@@ -63,6 +63,8 @@ pub struct PeerStatus {
     pub version: Option<u64>,
     /// The latest revision of the protocol that both ends know, while it is connected.
     pub revision: Option<u16>,
+    /// Whether it says that it has left its peerings, because it cannot rely on its store or its slice.
+    pub degraded: bool,
 }
 
 /// How far a topology version has come in the whole site, as far as is known here.

@@ -137,6 +137,7 @@ struct Beat {
   taken @8 :UInt64;
   below @9 :Tally;
   everywhere @10 :Tally;
+  degraded @11 :Bool;  # since revision 2
 }
 
 struct Inventory {

@@ -58,7 +58,7 @@ impl Agent {
                 self.apertures.dismiss_guests();
                 self.follow_all(Outcome::default(), true);
             }
-            federation::Event::Signal { .. } => {}
+            federation::Event::Signal { .. } | federation::Event::Degraded(_) => {}
         }
     }
 

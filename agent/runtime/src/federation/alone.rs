@@ -1,24 +1,18 @@
 //! Federation for an agent that is not enrolled: no peers, only the time's floor and outer names' properties.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::anyhow;
+use bifrost_sync::Entries;
 use bifrost_topology::Slice;
 
 use super::{
-    Entries, Event, Listener,
     clock::{self, Clock},
-    disk::Disk,
+    disk::{Disk, Stores},
+    event::{Event, Listener},
     handle::Shared,
 };
-use crate::{
-    health::Warning,
-    store::{self, Records},
-};
+use crate::{health::Warning, store};
 
 const FLOOR: &str = "agent/floor";
 const SHARED: &str = "agent/shared/";
@@ -33,20 +27,19 @@ pub(super) struct Alone {
     trusted: Option<bool>,
     lonely: Option<Warning>,
     properties: BTreeMap<String, Entries>,
-    /// The outer names whose properties are to be announced once they are on the disk.
-    unannounced: BTreeSet<String>,
+    degraded: Option<Warning>,
 }
 
 impl Alone {
     pub(super) fn new(
         slice: &Slice,
-        disk: Disk,
-        records: &Records,
+        mut stores: Stores,
         clock: Clock,
         shared: Arc<Shared>,
         on_event: Listener,
     ) -> anyhow::Result<Self> {
-        let floor = records
+        let floor = stores
+            .records
             .get(FLOOR)
             .and_then(|bytes| bytes.as_slice().try_into().ok())
             .map_or(0, u64::from_be_bytes);
@@ -56,28 +49,22 @@ impl Alone {
                 format!("run `bifrost invite {}`, and start the agent with --invitation", slice.place),
             )
         });
-        let properties: BTreeMap<_, _> =
-            store::read_under(records, SHARED).map_err(|error| disk.damaged(error))?;
-        let unannounced = properties.keys().cloned().collect();
-        let mut alone = Self {
-            properties,
-            unannounced,
-            floor: (floor, clock.now().mono),
-            clock,
-            shared,
-            on_event,
-            disk,
-            trusted: None,
-            lonely,
-        };
-        alone.read_clock();
-        alone.disk.commit()?;
+        let properties = store::read_under(&stores.records, SHARED).unwrap_or_else(|cause| {
+            stores.abandon(cause);
+            BTreeMap::new()
+        });
+        let (floor, disk) = ((floor, clock.now().mono), stores.start()?);
+        let mut alone =
+            Self { properties, floor, clock, shared, on_event, disk, trusted: None, lonely, degraded: None };
+        alone.report();
         Ok(alone)
     }
 
     pub(super) async fn run(mut self) {
+        for (outer, entries) in self.properties.clone() {
+            (self.on_event)(Event::Shared { outer, entries });
+        }
         loop {
-            self.commit();
             if let Ok(inbox) = tokio::time::timeout(Duration::from_secs(1), self.shared.collect()).await {
                 for (place, pinger) in inbox.pings {
                     let _ = pinger.send(Err(anyhow!("cannot reach {place}: this agent is not enrolled")));
@@ -85,12 +72,12 @@ impl Alone {
                 for ((outer, key), value) in inbox.shares {
                     self.share(outer, key, value);
                 }
+                inbox.waiters.into_iter().for_each(|waiter| self.disk.tell_when_stored(waiter));
                 if inbox.stop {
-                    self.commit();
                     return;
                 }
             }
-            self.read_clock();
+            self.report();
         }
     }
 
@@ -100,38 +87,38 @@ impl Alone {
             Some(value) => entries.insert(key, value),
             None => entries.remove(&key),
         };
-        self.disk.put(format!("{SHARED}{outer}"), serde_json::to_vec(entries).ok());
-        self.unannounced.insert(outer);
+        self.disk.write([(format!("{SHARED}{outer}"), serde_json::to_vec(entries).ok())].into(), 0);
+        (self.on_event)(Event::Shared { outer, entries: entries.clone() });
     }
 
-    /// What cannot be written now is tried again in a second.
-    fn commit(&mut self) {
-        if self.disk.commit().is_ok() {
-            for outer in std::mem::take(&mut self.unannounced) {
-                let entries = self.properties.get(&outer).cloned().unwrap_or_default();
-                (self.on_event)(Event::Shared { outer, entries });
-            }
+    fn report(&mut self) {
+        let (trusted, failure) = (self.read_clock(), self.disk.progress().failure);
+        let mut status = self.shared.status.lock();
+        (status.in_sync, status.clock_trusted) = (self.lonely.is_none(), trusted);
+        status.warnings =
+            failure.iter().chain(&self.lonely).cloned().chain((!trusted).then(clock::warning)).collect();
+        drop(status);
+        if self.trusted.replace(trusted) != Some(trusted) {
+            (self.on_event)(Event::Time { trusted });
+        }
+        if self.degraded != failure {
+            self.degraded.clone_from(&failure);
+            (self.on_event)(Event::Degraded(failure));
         }
     }
 
-    fn read_clock(&mut self) {
+    /// Whether the clock is trusted.
+    fn read_clock(&mut self) -> bool {
         self.clock.judge();
         let now = self.clock.now();
         let floor = self.floor.0 + (now.mono - self.floor.1).as_millis() as u64;
         // A minute's grace lets NTP step a good clock back a little.
         let trusted = now.trusted && now.wall_ms + 60_000 >= floor;
         self.shared.set_time(now.wall_ms.max(if trusted { self.floor.0 } else { floor }));
-        if self.trusted.replace(trusted) == Some(trusted) {
-            return;
-        }
-        if trusted && now.wall_ms > self.floor.0 {
+        if trusted && self.trusted != Some(true) && now.wall_ms > self.floor.0 {
             self.floor = (now.wall_ms, now.mono);
-            self.disk.put(FLOOR.into(), Some(now.wall_ms.to_be_bytes().into()));
+            self.disk.write([(FLOOR.into(), Some(now.wall_ms.to_be_bytes().into()))].into(), 0);
         }
-        let mut status = self.shared.status.lock();
-        (status.in_sync, status.clock_trusted) = (self.lonely.is_none(), trusted);
-        status.warnings = self.lonely.iter().cloned().chain((!trusted).then(clock::warning)).collect();
-        drop(status);
-        (self.on_event)(Event::Time { trusted });
+        trusted
     }
 }

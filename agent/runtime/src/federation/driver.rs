@@ -1,6 +1,7 @@
 //! The loop of an enrolled agent: mesh events, the inbox and timers go into sync; what it yields goes out.
 
 mod contacts;
+mod inbox;
 mod report;
 
 use std::{
@@ -11,16 +12,17 @@ use std::{
 };
 
 use bifrost_mesh::Mesh;
-use bifrost_sync::{Endpoint, PublicKey};
+use bifrost_sync::{Endpoint, Entries, PublicKey};
 use bifrost_topology::Slice;
+use futures::{StreamExt, future::BoxFuture, stream::FuturesOrdered};
 
-use self::contacts::Contact;
+use self::contacts::{Contact, Owed};
 use super::{
-    Entries, Event, Listener, Reading,
     clock::Clock,
-    disk::Disk,
-    enrolment::{Identity, PROVEN},
-    handle::{Inbox, Shared},
+    disk::{Changes, Disk, PROVEN},
+    enrolment::Identity,
+    event::{Event, Listener},
+    handle::Shared,
     parcel::Parcel,
     routes::{self, AddressBook, Routes},
     trial::{Trial, Verdict},
@@ -55,10 +57,16 @@ pub(super) struct Driver {
     dropped: BTreeMap<&'static str, u64>,
     /// The places of members whose last machine to connect had no right to them.
     barred: BTreeSet<String>,
-    /// After a failed write, when to try the disk again.
-    disk_retry: Option<Instant>,
-    /// Shared properties that wait for the disk, since announcing one acknowledges it.
-    unannounced: BTreeMap<String, Entries>,
+    /// The driver's own records, until they go to the disk together with sync's.
+    unwritten: Changes,
+    /// Answers to the operator, which wait for the disk.
+    receipts: FuturesOrdered<BoxFuture<'static, Owed>>,
+    /// Why the agent has left its peerings, as the core was last told.
+    degraded: Option<Warning>,
+    /// Whether the core has a reason of its own.
+    core_degraded: bool,
+    /// When each member last missed a signal.
+    missed: BTreeMap<String, Instant>,
     /// Once it is, nobody is worth dialling.
     revoked: bool,
 }
@@ -95,13 +103,17 @@ impl Driver {
             faults: BTreeMap::new(),
             dropped: BTreeMap::new(),
             barred: BTreeSet::new(),
-            disk_retry: None,
-            unannounced: BTreeMap::new(),
+            unwritten: Changes::new(),
+            receipts: FuturesOrdered::new(),
+            degraded: None,
+            core_degraded: false,
+            missed: BTreeMap::new(),
             revoked: false,
         };
         driver.take_parcel(version, bytes);
         driver.running = driver.trial.running();
         driver.configure();
+        driver.follow_disk();
         driver.report();
         Ok(driver)
     }
@@ -132,6 +144,8 @@ impl Driver {
                         break;
                     }
                 }
+                () = self.disk.changed() => self.follow_disk(),
+                Some(owed) = self.receipts.next() => self.send_receipt(owed),
                 () = tokio::time::sleep_until(deadline.fold(next_tick, Instant::min).into()) => {}
             }
             unreported = true;
@@ -148,57 +162,6 @@ impl Driver {
         self.mesh.close().await;
     }
 
-    fn handle_inbox(&mut self, inbox: Inbox) {
-        let now = self.clock.now();
-        for (outer, entries) in inbox.shows {
-            self.shown.insert(outer.clone(), entries);
-            self.show(&outer);
-        }
-        for ((outer, key), value) in inbox.shares {
-            let outcome = self.endpoint.share(now, &outer, &key, value).err().map(|error| {
-                Warning::new(
-                    format!("{key} was not shared on {outer}: {error}"),
-                    "share fewer or smaller properties",
-                )
-            });
-            self.note_fault(format!("share {outer}"), outcome);
-        }
-        for signal in inbox.signals {
-            let Some(to) = self.routes.members.get(&signal.to) else { continue };
-            if let Err(error) = self.endpoint.signal(now, &signal.outer, to, signal.topic, &signal.bytes) {
-                tracing::debug!(to = signal.to, %error, "signal not sent");
-            }
-        }
-        if inbox.lost_signals > 0 {
-            *self.dropped.entry("signal_queue_full").or_default() += inbox.lost_signals;
-        }
-        for (to, datagram) in inbox.datagrams {
-            if let Some(key) = self.key_of(&to) {
-                self.mesh.datagram(key.0, datagram);
-            }
-        }
-        for (outer, place, asker) in inbox.readings {
-            if let Some(member) = self.routes.members.get(&place)
-                && let Some(proof) = self.endpoint.proof(&outer, member)
-            {
-                drop(asker.send(Reading::of(&proof, member.site)));
-            }
-        }
-        inbox.pings.into_iter().for_each(|(place, pinger)| self.ping(&place, pinger));
-    }
-
-    fn show(&mut self, outer: &str) {
-        // The core may still be a version behind, and show on an outer name that has gone.
-        let Some(entries) = self.shown.get(outer).filter(|_| self.running.slice.outer(outer).is_some())
-        else {
-            return;
-        };
-        let outcome = self.endpoint.show(self.clock.now(), outer, entries.clone()).err().map(|error| {
-            Warning::new(format!("members of {outer} see an old view: {error}"), "name less in its `shows`")
-        });
-        self.note_fault(format!("show {outer}"), outcome);
-    }
-
     fn note_fault(&mut self, what: String, fault: Option<Warning>) {
         let Some(fault) = fault else { return drop(self.faults.remove(&what)) };
         if self.faults.get(&what) != Some(&fault) {
@@ -207,23 +170,19 @@ impl Driver {
         }
     }
 
-    /// Stores, then tells, then transmits: a peer is never told of what the disk does not hold.
+    /// Carries out all that sync has for the disk, the peers and the agent. None waits for another.
     fn drain(&mut self) {
         loop {
-            let mut changed = false;
-            while let Some(record) = self.endpoint.poll_store() {
-                self.disk.put(record.key, record.value);
-                changed = true;
-            }
-            self.commit();
+            let records = std::iter::from_fn(|| self.endpoint.poll_store());
+            self.unwritten.extend(records.map(|record| (record.key, record.value)));
+            let changed = !self.unwritten.is_empty();
             if changed {
+                self.disk.write(std::mem::take(&mut self.unwritten), self.endpoint.store_mark());
                 self.review_contacts();
             }
             let events: Vec<_> = std::iter::from_fn(|| self.endpoint.poll_event()).collect();
             while let Some(transmit) = self.endpoint.poll_transmit() {
-                if self.disk_retry.is_none() {
-                    self.mesh.send(transmit.to.0, transmit.bytes.into());
-                }
+                self.mesh.send(transmit.to.0, transmit.bytes.into());
             }
             if events.is_empty() && !changed {
                 return;
@@ -232,24 +191,20 @@ impl Driver {
         }
     }
 
-    fn commit(&mut self) {
-        if self.disk_retry.is_some_and(|retry| retry > Instant::now()) {
-            return;
-        }
-        let failure = self.disk.commit().err();
-        if failure.is_some() || self.disk_retry.is_some() {
-            self.disk_retry = failure.is_some().then(|| Instant::now() + TICK);
-            let problem =
-                failure.map(|error| format!("{error:#}; until it can, this agent tells its peers nothing"));
-            self.note_fault(
-                "store".into(),
-                problem.map(|it| Warning::new(it, "free some space, or replace the disk")),
-            );
-            if self.disk_retry.is_none() {
-                for (outer, entries) in std::mem::take(&mut self.unannounced) {
-                    (self.on_event)(Event::Shared { outer, entries });
-                }
-            }
+    fn follow_disk(&mut self) {
+        let progress = self.disk.progress();
+        self.endpoint.handle_stored(self.clock.now(), progress.mark);
+        self.note_fault("store".into(), progress.failure);
+        self.review_degraded();
+    }
+
+    /// An agent that could forget a revocation, or cannot read what the operator now wants, must grant nothing.
+    fn review_degraded(&mut self) {
+        let cause = self.faults.get("store").or(self.faults.get("parcel")).cloned();
+        self.endpoint.set_degraded(self.clock.now(), cause.is_some() || self.core_degraded);
+        if self.degraded != cause {
+            self.degraded.clone_from(&cause);
+            (self.on_event)(Event::Degraded(cause));
         }
     }
 
@@ -261,7 +216,7 @@ impl Driver {
                     tracing::info!(version, "took a new version of the topology");
                     self.switch();
                 }
-                return;
+                return self.review_degraded();
             }
             Sync::Admitted { peer, member } => return self.name_contact(peer, member),
             Sync::Close { peer, reason } => return self.handle_close(peer, &reason),
@@ -287,9 +242,6 @@ impl Driver {
                 Event::Gone { outer, member: member.place }
             }
             Sync::View { outer, member, entries } => Event::View { outer, member: member.place, entries },
-            Sync::Shared { outer, entries } if self.disk_retry.is_some() => {
-                return drop(self.unannounced.insert(outer, entries));
-            }
             Sync::Shared { outer, entries } => Event::Shared { outer, entries },
             Sync::Signal { outer, from, topic, bytes } => {
                 Event::Signal { outer, from: from.place, topic, bytes }
@@ -307,14 +259,14 @@ impl Driver {
         let fault = parcel.as_ref().err().map(|error| {
             Warning::new(
                 format!("version {version} of the topology cannot be read: {error:#}"),
-                "upgrade bifrost here",
+                "upgrade bifrost here. Until then it opens no aperture",
             )
         });
         self.note_fault("parcel".into(), fault);
         let Ok(parcel) = parcel else { return false };
         let unchanged = self.trial.is_settled() && parcel == self.running;
         if self.trial.handle_parcel(parcel, self.clock.now().mono) && !unchanged {
-            self.disk.put(PROVEN.into(), Some(bytes.clone()));
+            self.unwritten.insert(PROVEN.into(), Some(bytes.clone()));
         }
         (self.version, self.newest) = (version, bytes);
         true
@@ -362,6 +314,7 @@ impl Driver {
     fn tick(&mut self) {
         self.clock.judge();
         self.expire_pings();
+        self.expire_missed();
         if self.revoked {
             self.mesh.set_targets(Vec::new());
         }
@@ -381,7 +334,7 @@ impl Driver {
                 }
                 self.switch();
             }
-            Some(Verdict::Passed) => self.disk.put(PROVEN.into(), Some(self.newest.clone())),
+            Some(Verdict::Passed) => drop(self.unwritten.insert(PROVEN.into(), Some(self.newest.clone()))),
             None => {}
         }
     }

@@ -6,13 +6,12 @@ use anyhow::{Context, anyhow, bail};
 use bifrost_source::{Diagnostic, Source};
 use bifrost_sync::{Endpoint, Invitation, Now};
 
-use super::{disk::Disk, parcel::Parcel};
+use super::{
+    disk::{Changes, PROVEN, REDEEMED, Stores},
+    parcel::Parcel,
+};
 use crate::store::Records;
 
-/// The last parcel under which the agent was not cut off.
-pub(super) const PROVEN: &str = "agent/proven";
-/// The keys of the invitations that were redeemed here.
-const REDEEMED: &str = "agent/redeemed";
 const MAX_INVITATION: u64 = 8 << 20;
 
 pub(super) struct Identity {
@@ -22,25 +21,25 @@ pub(super) struct Identity {
 
 /// None for an agent that has never been invited.
 pub(super) fn resume(
-    disk: &mut Disk,
-    records: &mut Records,
+    stores: &mut Stores,
     invitation: Option<&Path>,
     now: Now,
 ) -> anyhow::Result<Option<Identity>> {
-    let of_sync: Records = records.extract_if(.., |key, _| !key.starts_with("agent/")).collect();
-    let old_keys: Vec<_> = of_sync.keys().cloned().collect();
-    let stored = match records.get(PROVEN) {
-        Some(proven) => Some(Identity {
-            endpoint: Endpoint::restore(of_sync, seed()?, now).map_err(|error| disk.damaged(error))?,
-            proven: Parcel::decode(proven).map_err(|error| disk.damaged(error))?,
-        }),
-        None if of_sync.is_empty() => None,
-        None => return Err(disk.damaged("its topology is missing")),
+    let mut stored = match restore(&stores.records, now) {
+        Ok(stored) => stored,
+        Err(cause) => {
+            let error = stores.abandon(cause);
+            Some(restore(&stores.records, now).ok().flatten().ok_or(error)?)
+        }
     };
     // An operator does well to delete an invitation once it is used, and may leave the flag.
-    let Some(path) = invitation.filter(|path| stored.is_none() || path.exists()) else { return Ok(stored) };
+    let may_redeem = |path: &&Path| stored.is_none() || path.exists() && stores.failure().is_none();
+    let Some(path) = invitation.filter(may_redeem) else { return Ok(stored) };
     let invitation = read(path)?;
-    let mut redeemed = records.remove(REDEEMED).unwrap_or_default();
+    let mut redeemed = stores.records.get(REDEEMED).cloned().unwrap_or_default();
+    let is_redeemed = redeemed.chunks(32).any(|key| key == invitation.key().0);
+    // Whoever removes the store and brings a new invitation means to start afresh.
+    stored.take_if(|_| stores.rebuilt && !is_redeemed);
     if let Some(Identity { endpoint, .. }) = &stored {
         let me = endpoint.member();
         if (me.site, me.place.as_str()) != (invitation.site(), invitation.place()) {
@@ -53,7 +52,7 @@ pub(super) fn resume(
                 me.site,
             );
         }
-        if redeemed.chunks(32).any(|key| key == invitation.key().0) {
+        if is_redeemed {
             return Ok(stored);
         }
         let status = endpoint.status(now);
@@ -65,16 +64,31 @@ pub(super) fn resume(
 
     let proven = Parcel::decode(invitation.slice()).with_context(|| path.display().to_string())?;
     let mut endpoint = Endpoint::redeem(&invitation, seed()?, now).map_err(|error| refusal(path, error))?;
-    old_keys.into_iter().for_each(|key| disk.put(key, None));
-    while let Some(record) = endpoint.poll_store() {
-        disk.put(record.key, record.value);
-    }
+    let mut changes: Changes =
+        stores.records.keys().filter(|key| is_of_sync(key)).map(|key| (key.clone(), None)).collect();
+    changes.extend(std::iter::from_fn(|| endpoint.poll_store()).map(|record| (record.key, record.value)));
     redeemed.extend(invitation.key().0);
-    disk.put(REDEEMED.into(), Some(redeemed));
-    disk.put(PROVEN.into(), Some(invitation.slice().into()));
-    disk.commit()?;
+    changes.extend([(REDEEMED.into(), Some(redeemed)), (PROVEN.into(), Some(invitation.slice().into()))]);
+    stores.commit(changes)?;
+    endpoint.handle_stored(now, endpoint.store_mark());
     tracing::info!(place = invitation.place(), key = %endpoint.key(), "made this agent's key");
     Ok(Some(Identity { endpoint, proven }))
+}
+
+fn restore(records: &Records, now: Now) -> anyhow::Result<Option<Identity>> {
+    if !records.keys().any(|key| is_of_sync(key) || key == PROVEN) {
+        return Ok(None);
+    }
+    let of_sync =
+        records.iter().filter(|(key, _)| is_of_sync(key)).map(|(key, value)| (key.clone(), value.clone()));
+    Ok(Some(Identity {
+        proven: Parcel::decode(records.get(PROVEN).context("its topology is missing")?)?,
+        endpoint: Endpoint::restore(of_sync, seed()?, now)?,
+    }))
+}
+
+fn is_of_sync(key: &str) -> bool {
+    !key.starts_with("agent/")
 }
 
 fn read(path: &Path) -> Result<Invitation, Diagnostic> {

@@ -1,21 +1,26 @@
 //! The handle through which other threads use federation, and the bounded inbox behind it.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     thread::JoinHandle,
     time::{Duration, Instant, SystemTime},
 };
 
 use anyhow::Context;
+use bifrost_sync::{Entries, Revision};
 use bytes::Bytes;
 use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot};
 
-use super::{Entries, Pong, Reading, Revision, Status};
+use super::{
+    disk::Waiter,
+    reading::Reading,
+    status::{Pong, Status},
+};
 
-const MAX_SIGNALS: usize = 4096;
+pub(super) const MAX_SIGNALS: usize = 4096;
 const MAX_DATAGRAMS: usize = 1024;
 const MAX_PINGS: usize = 256;
 
@@ -49,7 +54,10 @@ pub(super) struct Inbox {
     pub(super) shows: BTreeMap<String, Entries>,
     pub(super) shares: BTreeMap<(String, String), Option<Vec<u8>>>,
     pub(super) signals: Vec<Signal>,
-    pub(super) lost_signals: u64,
+    /// The members for which a signal found the queue full.
+    pub(super) lost_signals: BTreeSet<String>,
+    pub(super) waiters: Vec<Waiter>,
+    pub(super) degraded: Option<bool>,
     pub(super) datagrams: Vec<(String, Bytes)>,
     pub(super) pings: Vec<(String, Pinger)>,
     /// An outer name, a member, and who wants its view.
@@ -91,7 +99,8 @@ impl Federation {
         Self(Arc::new(Owner { shared, thread: Mutex::new(Some(thread)) }))
     }
 
-    /// Replaces all that this agent shows on an outer name.
+    /// Replaces all that this agent shows on an outer name. While that is over a limit, each member and this
+    /// agent see the other gone, and the status warns.
     pub fn show(&self, outer: &str, entries: Entries) {
         self.0.shared.post(|inbox| drop(inbox.shows.insert(outer.to_owned(), entries)));
     }
@@ -101,13 +110,26 @@ impl Federation {
         self.0.shared.post(|inbox| drop(inbox.shares.insert((outer.to_owned(), key.to_owned()), value)));
     }
 
-    /// Tells a live member something, in order. Nothing is stored for one that is not live.
+    /// Resolves once all that has been shared so far is on disk.
+    pub fn stored(&self) -> impl Future<Output = anyhow::Result<()>> + use<> {
+        let (waiter, outcome) = oneshot::channel();
+        self.0.shared.post(|inbox| inbox.waiters.push(waiter));
+        async { outcome.await.context("the agent is stopping")?.map_err(anyhow::Error::msg) }
+    }
+
+    /// Says that another of the agent's stores is unusable. It then leaves its peerings, and its parent warns.
+    pub fn set_degraded(&self, degraded: bool) {
+        self.0.shared.post(|inbox| inbox.degraded = Some(degraded));
+    }
+
+    /// Tells a live member something. It arrives in order, or else both ends see the other gone.
+    /// If the cause is its size or a full queue, the status warns too.
     pub fn signal(&self, outer: &str, to: &str, topic: u8, bytes: Vec<u8>) {
         self.0.shared.post(|inbox| {
             if inbox.signals.len() < MAX_SIGNALS {
                 inbox.signals.push(Signal { outer: outer.to_owned(), to: to.to_owned(), topic, bytes });
             } else {
-                inbox.lost_signals += 1;
+                inbox.lost_signals.insert(to.to_owned());
             }
         });
     }

@@ -9,13 +9,14 @@ use super::Mesh;
 use crate::{
     Event, Key, Route, address,
     frame::Frame,
+    handshakes::first_of_busiest,
     peer::{Link, Peer, Standing},
     session::{Broken, Session},
     streams::Arrival,
 };
 
-/// Beyond this the oldest stranger makes way, so that idle ones cannot keep members out.
-const MAX_STRANGERS: usize = 256;
+/// Connections whose cards are not yet accepted. Beyond this one makes way, so that they cannot keep members out.
+const MAX_STRANGERS: usize = 512;
 
 impl Mesh {
     pub(super) fn handle_connection(
@@ -71,12 +72,16 @@ impl Mesh {
     }
 
     fn evict_a_stranger(&mut self) {
-        let strangers = || self.peers.iter().filter(|(_, peer)| peer.admission().is_none());
-        if strangers().count() >= MAX_STRANGERS
-            && let Some((&key, _)) =
-                strangers().min_by_key(|(_, peer)| peer.links.first().map(|link| link.opened))
-        {
-            self.drop_peer(key, "too many strangers");
+        let strangers = self.peers.iter().filter(|(_, peer)| peer.admission().is_none());
+        let mut links: Vec<_> =
+            strangers.flat_map(|(key, peer)| peer.links.iter().map(|link| (*key, link))).collect();
+        if links.len() < MAX_STRANGERS {
+            return;
+        }
+        links.sort_by_key(|(_, link)| link.opened);
+        let hosts = Vec::from_iter(links.iter().map(|(_, link)| link.route.address().map(|it| it.ip())));
+        if let Some(first) = first_of_busiest(&hosts) {
+            self.drop_peer(links[first].0, "too many strangers");
         }
     }
 

@@ -50,7 +50,11 @@ impl Endpoint {
             // The record of this is stored before the countersignature leaves, which makes it single-use.
             self.seat(now, &identity);
             let credential = self.me.countersign(&self.secret, &identity);
-            self.send(now, key, Body::Enrolled(credential));
+            if self.out.stored < self.out.noted {
+                self.out.enrolments.entry(key).or_insert((self.out.noted, credential));
+            } else {
+                self.send(now, key, Body::Enrolled(credential));
+            }
         } else if identity.is_enrolled() && self.concerns(&identity) {
             self.seat(now, &identity);
         }
@@ -160,7 +164,7 @@ impl Endpoint {
             if notice.is_some() {
                 self.refuse(now, key, Fault::Revoked, notice);
             }
-            self.update_channels(key);
+            self.update_channels(now, key);
         }
         for outer in self.outers() {
             self.review(now, &outer);

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use bifrost_wire::envelope::{Beat, Body, Digest, Head, Standing};
 
-use super::peer::{Channel, Far};
+use super::peer::{Channel, Far, Peer};
 use super::{Endpoint, Event};
 use crate::document::View;
+use crate::error::Fault;
 use crate::{Kind, Member, Now, PublicKey, limits};
 
 /// How long a change waits to be confirmed, so that one heartbeat serves a burst of them.
@@ -42,9 +43,10 @@ impl Endpoint {
             sent_micros: now.mono.as_micros() as u64,
             echo_micros: if session.beats_heard > 0 { session.their_micros.saturating_add(held) } else { 0 },
             time: if time.trusted { time.unix_ms } else { 0 },
-            taken: session.transfer.taken,
+            taken: if session.transfer.taken_mark <= self.out.stored { session.transfer.taken } else { 0 },
             below,
             everywhere,
+            degraded: self.degraded,
         };
         if let Some(session) = self.session(key) {
             session.beats_sent = beat.number;
@@ -65,6 +67,7 @@ impl Endpoint {
         session.heard_at = now.mono;
         session.their_micros = beat.sent_micros;
         session.their_version = beat.version;
+        session.degraded = beat.degraded;
         if beat.echo_micros > 0 {
             session.rtt = Some(now.mono.saturating_sub(Duration::from_micros(beat.echo_micros)));
         }
@@ -78,7 +81,7 @@ impl Endpoint {
         self.compare_notices(now, key, &identity.member, &beat.notices);
         self.offer_parcels(now, key, beat.taken);
         self.take_tallies(&identity.member, beat.below, beat.everywhere);
-        self.update_channels(key);
+        self.update_channels(now, key);
         self.take_standings(now, key, &identity.member, beat.standings);
     }
 
@@ -113,7 +116,28 @@ impl Endpoint {
                 self.repair_shared(now, key, &outer, first);
             }
             self.try_live(key, &outer);
+            if self.is_view_overdue(now, key, member, &outer, own) {
+                self.out.reject(member, "a session", Fault::Stale);
+                return self.restart(key);
+            }
         }
+    }
+
+    /// Whether a live member's heartbeats have told for a whole lease of a view that has not arrived.
+    fn is_view_overdue(
+        &mut self,
+        now: Now,
+        key: PublicKey,
+        member: &Member,
+        outer: &str,
+        told: Head,
+    ) -> bool {
+        let held = self.memberships.get(outer).and_then(|it| it.views.get(&member.id())).map(View::head);
+        let progress = |head: Head| (head.epoch, head.salt, head.extent);
+        let is_missing = |(head, _): &(Head, _)| held.map(progress) < Some(progress(*head));
+        let Some(channel) = self.channel(key, outer).filter(|channel| channel.live) else { return false };
+        channel.overdue = channel.overdue.into_iter().chain([(told, now.mono)]).find(is_missing);
+        channel.overdue.is_some_and(|(_, since)| since + limits::LEASE <= now.mono)
     }
 
     /// The sites whose notices this agent and a member must agree on.
@@ -148,23 +172,23 @@ impl Endpoint {
     /// Opens the channels that may open, and ends those that may no longer be.
     ///
     /// Hearing of a newer version ends none, or every roll-out would shut every aperture.
-    pub(super) fn update_channels(&mut self, key: PublicKey) {
+    pub(super) fn update_channels(&mut self, now: Now, key: PublicKey) {
         let Some(identity) = self.identity(key) else { return };
         let member = &identity.member;
         let outers = if self.is_revoked(&self.me) { Vec::new() } else { self.outers_of(member) };
         let (version, newest, home) = (self.version, self.newest(), member.site == self.site());
-        let Some(session) = self.peers.get_mut(&key).map(|peer| &mut peer.session) else { return };
+        let Some(Peer { session, paused_until, .. }) = self.peers.get_mut(&key) else { return };
+        let ready = session.agreed && *paused_until <= now.mono;
         let ended: Vec<_> = session.channels.extract_if(.., |outer, _| !outers.contains(outer)).collect();
         let mut changed = !ended.is_empty();
         for outer in outers {
             let Some(membership) = self.memberships.get(&outer) else { continue };
             // A parent and a child that are both behind keep talking: it is how the child will catch up.
             let current = match membership.outer.kind {
-                Kind::Peering => version >= newest,
+                Kind::Peering => version >= newest && !self.degraded,
                 Kind::Tie | Kind::Top => !home || version >= session.their_version,
             };
-            if session.agreed && current && membership.is_showing() && !session.channels.contains_key(&outer)
-            {
+            if ready && current && membership.is_showing() && !session.channels.contains_key(&outer) {
                 session.channels.insert(outer, Channel::default());
                 changed = true;
             }

@@ -8,7 +8,7 @@ use crate::budget::Budget;
 use crate::document::{Shared, View};
 use crate::{Entries, Member, Now, Outer, Plan, PublicKey, limits};
 
-/// How long after a plan to wait for `show`, before showing nothing.
+/// How long after a plan to wait for `show`, before what was shown under the last plan is withdrawn.
 const FIRST_SHOW: Duration = Duration::from_millis(500);
 
 pub(super) struct Membership {
@@ -86,7 +86,7 @@ impl Endpoint {
             self.configure_outer(now, outer);
         }
         for key in Vec::from_iter(self.admitted.values().copied()) {
-            self.update_channels(key);
+            self.update_channels(now, key);
             self.hurry.insert(key);
         }
         for outer in self.outers() {

@@ -37,8 +37,9 @@ use crate::{Member, Now, PublicKey, Refusal, Time, limits};
 
 /// One agent's side of federation.
 ///
-/// After any call that takes `&mut self`, drain [`poll_store`](Self::poll_store) and commit what it gives;
-/// then drain [`poll_event`](Self::poll_event) and [`poll_transmit`](Self::poll_transmit).
+/// After any call that takes `&mut self`, drain [`poll_store`](Self::poll_store), [`poll_event`](Self::poll_event)
+/// and [`poll_transmit`](Self::poll_transmit). Nothing need wait for the disk: the endpoint holds back the little
+/// that must, until [`handle_stored`](Self::handle_stored).
 pub struct Endpoint {
     secret: SecretKey,
     slice_key: Zeroizing<[u8; 32]>,
@@ -52,7 +53,10 @@ pub struct Endpoint {
 
     /// The newest slice, which may not be the one that runs.
     slice: (u64, Vec<u8>),
+    /// The [`store_mark`](Self::store_mark) at which that slice is on disk.
+    slice_mark: u64,
     version: u64,
+    degraded: bool,
     parent: Option<Member>,
     memberships: BTreeMap<String, Membership>,
     /// The outer names shared with each far member.
@@ -152,7 +156,7 @@ impl Endpoint {
         self.next_timeout
     }
 
-    /// What must be on disk before anything more is sent. It includes secrets.
+    /// What to store. It includes secrets.
     pub fn poll_store(&mut self) -> Option<Record> {
         self.out.records.pop_first().map(|(key, value)| Record { key, value })
     }

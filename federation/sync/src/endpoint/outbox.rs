@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 
+use bifrost_wire::envelope::Credential;
+
 use crate::error::Fault;
 use crate::{Entries, Member, PublicKey, Revision, Time};
 
@@ -100,6 +102,11 @@ pub struct Transmit {
 #[derive(Default)]
 pub(super) struct Outbox {
     pub records: BTreeMap<String, Option<Vec<u8>>>,
+    /// How many records there have been since the start, and how many of them are on disk.
+    pub noted: u64,
+    pub stored: u64,
+    /// Countersigned credentials that may leave once so many records are on disk, by their agents' keys.
+    pub enrolments: BTreeMap<PublicKey, (u64, Credential)>,
     pub events: VecDeque<Event>,
     pub transmits: VecDeque<Transmit>,
     pub dropped: BTreeMap<&'static str, u64>,

@@ -20,6 +20,8 @@ pub(super) struct Peer {
     pub useful_at: Duration,
     /// Whether it is of use without an outer name.
     pub kept: bool,
+    /// Until then no outer name opens with it, so that a fault which recurs at once makes no tight loop.
+    pub paused_until: Duration,
     pub session: Session,
 }
 
@@ -40,6 +42,7 @@ pub(super) struct Session {
     pub their_micros: u64,
     pub rtt: Option<Duration>,
     pub their_version: u64,
+    pub degraded: bool,
     /// Whether its latest heartbeat had the same notices as this agent.
     pub agreed: bool,
     pub disagreements: u32,
@@ -59,6 +62,8 @@ pub(super) struct Transfer {
     pub offered: u64,
     pub missing: Vec<u64>,
     pub taken: u64,
+    /// The mark at which what was taken is on disk. The peer may drop its own copies once it hears.
+    pub taken_mark: u64,
 }
 
 /// One outer name within a session.
@@ -67,6 +72,8 @@ pub(super) struct Channel {
     /// None until the peer is ready too.
     pub far: Option<Far>,
     pub live: bool,
+    /// A view that the live member has announced and that has yet to arrive, and since when.
+    pub overdue: Option<(Head, Duration)>,
     /// Signals that overtook the view which makes their sender live.
     pub waiting: Vec<Signal>,
     /// When a heartbeat was last taken as a request to send again what it lacks.

@@ -59,6 +59,7 @@ impl Endpoint {
             lag: levels.iter().flatten().map(|(lag, _)| lag).sum(),
             version: heard.filter(|_| member.site == self.site()).map(|session| session.their_version),
             revision: session.map(|session| session.revision.0),
+            degraded: session.is_some_and(|session| session.degraded),
         }
     }
 

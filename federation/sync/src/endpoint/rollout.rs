@@ -24,7 +24,7 @@ pub(super) struct Rollout {
     from_parent: Tally,
     below: Tally,
     pub everywhere: Tally,
-    recount: bool,
+    pub recount: bool,
 }
 
 impl Rollout {
@@ -129,6 +129,7 @@ impl Endpoint {
         if transfer.missing.is_empty() {
             transfer.missing = Vec::new();
             if std::mem::replace(&mut transfer.taken, transfer.offered) != transfer.offered {
+                transfer.taken_mark = self.out.noted;
                 self.hurry.insert(key);
             }
         } else {
@@ -184,7 +185,7 @@ impl Endpoint {
         if !std::mem::take(&mut self.rollout.recount) || version == 0 {
             return;
         }
-        let taken = self.version == version;
+        let taken = self.version == version && self.slice_mark <= self.out.stored;
         let waiting = if taken { Vec::new() } else { vec![self.me.member.place.clone()] };
         let below = self.add_reports(Tally { version, done: taken.into(), waiting }, Kind::Tie);
         let everywhere = if self.parent.is_some() && self.rollout.from_parent.version == version {

@@ -8,7 +8,7 @@ use super::peer::{BATCH, Peer, Session, cost};
 use super::{Endpoint, Event};
 use crate::budget::Budget;
 use crate::error::Fault;
-use crate::{Now, PublicKey, Refusal, limits};
+use crate::{Kind, Now, PublicKey, Refusal, limits};
 
 /// Anybody can send a refusal, so only so many are kept, and only while they are repeated.
 const MOST_REFUSALS: usize = 16;
@@ -26,6 +26,7 @@ impl Endpoint {
             outbound: Budget::new(limits::RATE / 2),
             useful_at: now.mono,
             kept: false,
+            paused_until: Duration::ZERO,
             session: Session::default(),
         });
         peer.useful_at = now.mono;
@@ -44,7 +45,32 @@ impl Endpoint {
     pub fn handle_disconnected(&mut self, now: Now, key: PublicKey) {
         self.end_session(key);
         self.peers.remove(&key);
+        self.out.enrolments.remove(&key);
         self.settle(now);
+    }
+
+    /// Leaves every peering, or joins them again. The parent and children stay, and all are told.
+    pub fn set_degraded(&mut self, now: Now, degraded: bool) {
+        if std::mem::replace(&mut self.degraded, degraded) == degraded {
+            return;
+        }
+        for outer in self.outers() {
+            if degraded && self.memberships[&outer].outer.kind == Kind::Peering {
+                self.leave(&outer);
+            }
+        }
+        self.hurry.extend(self.peers.keys());
+        self.settle(now);
+    }
+
+    /// Ends the sessions in which an outer name is open. Merely closing it could go unnoticed, if it reopened
+    /// before the next heartbeat arrived.
+    pub(super) fn leave(&mut self, outer: &str) {
+        for key in self.peers_on(outer) {
+            if self.channel(key, outer).is_some() {
+                self.restart(key);
+            }
+        }
     }
 
     /// A frame has come from a connected peer.
@@ -158,6 +184,7 @@ impl Endpoint {
 
     fn close(&mut self, key: PublicKey, reason: String) {
         self.end_session(key);
+        self.out.enrolments.remove(&key);
         if self.peers.remove(&key).is_some() {
             self.out.events.push_back(Event::Close { peer: key, reason });
         }

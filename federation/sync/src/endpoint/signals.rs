@@ -19,13 +19,25 @@ impl Endpoint {
         topic: u8,
         bytes: &[u8],
     ) -> Result<(), Error> {
-        Error::within("bytes in a signal", bytes.len(), limits::SIGNAL)?;
+        Error::within("bytes in a signal", bytes.len(), limits::SIGNAL)
+            .inspect_err(|_| self.interrupt(now, to))?;
         let key = self.peer_of(to).filter(|_| self.is_live(outer, to)).ok_or(Error::NotLive)?;
         let session = self.session(key).ok_or(Error::NotLive)?;
         session.signals_sent += 1;
         let signal = Signal { number: session.signals_sent, outer: outer.into(), topic, bytes: bytes.into() };
         self.send(now, key, Body::Signal(signal));
         Ok(())
+    }
+
+    /// A signal for a member was lost before it came here. Both ends see the other go, for a lease.
+    pub fn interrupt(&mut self, now: Now, member: &Member) {
+        let Some((key, peer)) = self.peer_of(member).and_then(|key| Some((key, self.peers.get_mut(&key)?)))
+        else {
+            return;
+        };
+        peer.paused_until = now.mono + limits::LEASE;
+        self.restart(key);
+        self.settle(now);
     }
 
     pub(super) fn take_signal(&mut self, key: PublicKey, signal: Signal) -> Result<(), Fault> {

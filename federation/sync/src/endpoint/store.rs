@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bifrost_wire::envelope::{Credential, Deltas, Keys, Message, Signed, Slots};
+use bifrost_wire::envelope::{Body, Credential, Deltas, Keys, Message, Signed, Slots};
 use data_encoding::HEXLOWER;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
@@ -71,6 +71,33 @@ impl Endpoint {
         Ok(endpoint)
     }
 
+    /// Whether a record is one of those that say who the agent is, what it runs and whom it trusts.
+    /// [`restore`](Self::restore) needs no others.
+    pub fn is_essential(key: &str) -> bool {
+        [KEYS, SLICE, "holder", "notice"].contains(&key.split('/').next().unwrap_or_default())
+    }
+
+    /// Stands for all that [`poll_store`](Self::poll_store) gives, if it is drained now.
+    pub fn store_mark(&self) -> u64 {
+        self.out.noted
+    }
+
+    /// The records up to a [`store_mark`](Self::store_mark) are on disk, so peers may be told to rely on them.
+    pub fn handle_stored(&mut self, now: Now, mark: u64) {
+        if mark <= self.out.stored {
+            return;
+        }
+        let fresh = std::mem::replace(&mut self.out.stored, mark) + 1..=mark;
+        let due: Vec<_> = self.out.enrolments.extract_if(.., |_, (needed, _)| *needed <= mark).collect();
+        for (key, (_, credential)) in due {
+            self.send(now, key, Body::Enrolled(credential));
+        }
+        let waiting = self.peers.iter().filter(|(_, peer)| fresh.contains(&peer.session.transfer.taken_mark));
+        self.hurry.extend(waiting.map(|(key, _)| *key));
+        self.rollout.recount |= fresh.contains(&self.slice_mark);
+        self.settle(now);
+    }
+
     fn new(keys: Keys, parcel: &VerifiedParcel, seed: [u8; 32], now: Now) -> Result<Self, Fault> {
         let me = Arc::new(Identity::verify(keys.credential)?);
         let mut rng = ChaCha20Rng::from_seed(hash("salts", &[&seed]));
@@ -84,7 +111,9 @@ impl Endpoint {
             rng,
             sessions: 0,
             notices: Default::default(),
+            slice_mark: 0,
             version: parcel.version,
+            degraded: false,
             parent: None,
             memberships: BTreeMap::new(),
             seats: BTreeMap::new(),
@@ -157,6 +186,7 @@ impl Endpoint {
 
     pub(super) fn store_slice(&mut self, parcel: &VerifiedParcel) {
         self.put(SLICE.into(), Some(parcel.signed.encode()));
+        self.slice_mark = self.out.noted;
     }
 
     /// The floor rises whenever something else is written, and never causes a write itself.
@@ -213,6 +243,7 @@ impl Endpoint {
     fn put(&mut self, key: String, bytes: Option<Vec<u8>>) {
         let value = bytes.map(|bytes| [&[FORMAT][..], &checksum(&key, &bytes), &bytes].concat());
         self.out.records.insert(key, value);
+        self.out.noted += 1;
     }
 }
 

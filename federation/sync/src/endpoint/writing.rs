@@ -1,11 +1,12 @@
 //! This agent's own changes to documents, and when they start an epoch.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::{Endpoint, Event};
 use crate::document::{Pen, Shared, View, check_size};
 use crate::error::{Error, Fault};
-use crate::{Entries, Now};
+use crate::{Entries, Kind, Now};
 
 /// A shared document's audience keeps earlier seats, up to this many times the outer name's size.
 const AUDIENCE_SLACK: usize = 4;
@@ -13,7 +14,8 @@ const AUDIENCE_SLACK: usize = 4;
 impl Endpoint {
     /// Sets this agent's whole view on an outer name. Only the difference travels.
     ///
-    /// A view that is too large is an error, and empties the view: better nothing than something stale.
+    /// A view that is too large is an error, and every member sees this agent go until it shows one that fits.
+    /// They would otherwise trust a stale view, or take an empty one for an empty room.
     pub fn show(&mut self, now: Now, outer: &str, mut entries: Entries) -> Result<(), Error> {
         let membership = self.memberships.get_mut(outer).ok_or_else(|| Error::UnknownOuter(outer.into()))?;
         let offered = entries.len();
@@ -22,8 +24,12 @@ impl Endpoint {
             self.out.reject(&self.me.member, "an entry of this agent's own view", Fault::NotShown);
         }
         let size = check_size(&entries);
-        membership.pending = Some(if size.is_ok() { entries } else { Entries::new() });
-        self.commit(now, outer);
+        if size.is_ok() {
+            membership.pending = Some(entries);
+            self.commit(now, outer);
+        } else {
+            self.withhold(outer);
+        }
         self.settle(now);
         size
     }
@@ -41,12 +47,25 @@ impl Endpoint {
         Ok(())
     }
 
+    /// Leaves an outer name until the next [`show`](Self::show).
+    fn withhold(&mut self, outer: &str) {
+        if let Some(membership) = self.memberships.get_mut(outer) {
+            (membership.pending, membership.awaited_until) = (None, Some(Duration::MAX));
+        }
+        self.leave(outer);
+    }
+
     /// Writes what is pending for this agent's view, as a delta or as a new epoch, and sends it.
     pub(super) fn commit(&mut self, now: Now, outer: &str) {
         let Some(membership) = self.memberships.get_mut(outer) else { return };
         if let Some(deadline) = membership.awaited_until.filter(|_| membership.pending.is_none()) {
             if now.mono < deadline {
                 return self.wake_at(deadline);
+            }
+            // Where members count on this agent's view, an empty one would be a false all-clear.
+            let upwards = membership.members.values().any(|far| self.parent.as_ref() == Some(far));
+            if !membership.outer.shows.is_empty() && (upwards || membership.outer.kind == Kind::Peering) {
+                return self.withhold(outer);
             }
             membership.pending = Some(Entries::new());
         }
@@ -75,7 +94,7 @@ impl Endpoint {
         }
         for key in self.peers_on(outer) {
             if self.channel(key, outer).is_none() {
-                self.update_channels(key);
+                self.update_channels(now, key);
             }
             self.push_view(now, key, outer, self.me.id);
         }

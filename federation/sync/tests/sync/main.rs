@@ -4,6 +4,7 @@
 
 mod chaos;
 mod clocks;
+mod delivery;
 mod dishonest;
 mod enrolment;
 mod fuzz;

@@ -1,6 +1,6 @@
 //! Views, leases, signals and forwarding between honest members.
 
-use bifrost_sync::{Entries, Error, Kind, Proven, limits};
+use bifrost_sync::{Error, Kind, Proven, limits};
 
 use crate::world::*;
 
@@ -107,25 +107,6 @@ fn a_burst_of_changes_is_merged_and_the_last_one_arrives() {
     assert_eq!(world.sees(ROOM_204, ROOM_101), entries(&[("count", &(burst - 1).to_string())]));
     assert!(world.agents[ROOM_204].heard.len() < burst - 400);
     assert_eq!(world.dropped(ROOM_204, "flood"), 0);
-}
-
-#[test]
-fn the_largest_view_travels_and_a_larger_one_is_refused_and_shows_nothing() {
-    let mut world = World::meeting();
-    let size = limits::VIEW_BYTES / limits::VIEW_ENTRIES - 5;
-    let full = |tag| -> Entries {
-        (0..limits::VIEW_ENTRIES).map(|i| (format!("{tag}{i:04}"), vec![7; size])).collect()
-    };
-    for tag in ["a", "b"] {
-        world.show(ROOM_101, "av", full(tag));
-        world.converge();
-    }
-    let mut larger = full("c");
-    larger.insert("one more".into(), Vec::new());
-    let error = world.call(ROOM_101, |endpoint, now| endpoint.show(now, "av", larger)).unwrap_err();
-    assert_eq!(error.to_string(), "entries in a view: 1025 is over the limit of 1024");
-    world.run(SECOND);
-    assert_eq!(world.sees(ROOM_204, ROOM_101), Entries::new());
 }
 
 #[test]

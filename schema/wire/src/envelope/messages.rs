@@ -216,6 +216,8 @@ messages! {
         below: one(Tally) = get_below / init_below,
         /// The roll-out in the whole site.
         everywhere: one(Tally) = get_everywhere / init_everywhere,
+        /// Whether the sender has left its peerings, because it cannot rely on its store or its slice.
+        degraded: number(bool) = get_degraded / set_degraded,
     }
 
     /// A list of parcels.

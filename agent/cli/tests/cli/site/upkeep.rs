@@ -79,12 +79,13 @@ fn idle_agents_write_nothing() {
 }
 
 #[test]
-fn a_damaged_store_stops_the_agent_and_is_left_as_it_is() {
+fn a_damaged_store_with_no_copy_stops_the_agent_and_is_left_as_it_is() {
     let Some(bed) = idle_office(true) else { return };
     bed.start(HQ);
     bed.stop(HQ);
     let store = bed.host(HQ).state.unwrap().join("mesh.redb");
     fs::write(&store, "not a store").unwrap();
+    fs::remove_file(store.with_file_name("identity.redb")).unwrap();
     let error = complaint(bed.exec(HQ, &[BIFROST, "agent", "--invitation", text(&bed.invitation(HQ))]));
     assert!(error.contains("mesh.redb is damaged"), "{error}");
     assert_eq!(fs::read(store).unwrap(), b"not a store");

@@ -9,10 +9,11 @@ use bytes::Bytes;
 
 use super::Driver;
 use crate::federation::{
-    Event, Path, Pong,
+    event::Event,
     handle::Pinger,
     operator::{AGENT_CARD, OPERATOR_CARD, Receipt},
     routes,
+    status::{Path, Pong},
 };
 
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
@@ -32,6 +33,13 @@ pub(super) struct Agent {
     /// Whether sync knows of it. One that only uses our relay has nothing to say to sync.
     syncing: bool,
     pings: Vec<(Instant, Pinger)>,
+}
+
+/// A receipt that is due to the operator.
+pub(super) struct Owed {
+    to: PublicKey,
+    answers_release: bool,
+    refusal: Option<String>,
 }
 
 pub(super) fn card(endpoint: &Endpoint) -> Bytes {
@@ -158,20 +166,29 @@ impl Driver {
         let refusal =
             (!signed.is_empty()).then(|| self.endpoint.submit(self.clock.now(), signed).err()).flatten();
         self.drain();
+        let (waiter, stored) = tokio::sync::oneshot::channel();
+        self.disk.tell_when_stored(waiter);
+        let answers_release = !signed.is_empty();
+        self.receipts.push_back(Box::pin(async move {
+            let failure = stored.await.unwrap_or_else(|_| Err("the agent is stopping".into())).err();
+            Owed { to: key, answers_release, refusal: refusal.map(|error| error.to_string()).or(failure) }
+        }));
+    }
+
+    pub(super) fn send_receipt(&mut self, Owed { to, answers_release, refusal }: Owed) {
+        self.follow_disk();
         let status = self.endpoint.status(self.clock.now());
         let receipt = Receipt {
-            answers_release: !signed.is_empty(),
+            answers_release,
             newest: status.newest,
-            refusal: refusal
-                .map(|error| error.to_string())
-                .or(self.faults.get("store").map(|it| it.problem.clone())),
+            refusal,
             version: status.rollout.version,
             agents: status.rollout.agents,
             done: status.rollout.done,
             waiting: status.rollout.waiting,
         };
         if let Ok(receipt) = serde_json::to_vec(&receipt) {
-            self.mesh.send(key.0, receipt.into());
+            self.mesh.send(to.0, receipt.into());
         }
     }
 

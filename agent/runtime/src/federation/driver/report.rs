@@ -6,7 +6,11 @@ use bifrost_sync::{Member, limits::LEASE};
 
 use super::Driver;
 use crate::{
-    federation::{Event, PeerStatus, Status, clock},
+    federation::{
+        clock,
+        event::Event,
+        status::{PeerStatus, Status},
+    },
     health::Warning,
 };
 
@@ -59,7 +63,7 @@ impl Driver {
     }
 
     fn warnings(&self, sync: &bifrost_sync::Status) -> Vec<Warning> {
-        let place = &sync.member.place;
+        let (place, parent) = (&sync.member.place, self.running.slice.parent().map(|parent| &parent.place));
         let mut warnings: Vec<_> = self.faults.values().cloned().collect();
         let mut warn = |problem: String, remedy: &str| warnings.push(Warning::new(problem, remedy));
         if sync.revoked {
@@ -94,6 +98,20 @@ impl Driver {
             warn(
                 format!("cannot listen on {address}: {cause}"),
                 "free the port, or choose another with `listen` in the `agent` table",
+            );
+        }
+        for peer in sync
+            .peers
+            .iter()
+            .filter(|peer| peer.degraded && Some(&peer.member.place) != parent)
+            .take(MAX_UNREACHABLE)
+        {
+            warn(
+                format!(
+                    "{} has shut its apertures: its disk is failing, or it cannot read its slice",
+                    peer.member.place
+                ),
+                "see `bifrost status` there",
             );
         }
         let silent = |peer: &bifrost_sync::PeerStatus| {

@@ -15,6 +15,9 @@ pub struct Agent {
     pub endpoint: Option<Endpoint>,
     pub disk: Disk,
     pub writes: usize,
+    pub disk_stalled: bool,
+    /// Whether the deltas that it sends are lost, while its other frames arrive.
+    pub loses_deltas: bool,
     pub booted: Duration,
     pub skew_ms: i64,
     pub trusted: bool,
@@ -49,6 +52,8 @@ impl Agent {
             endpoint: Some(endpoint),
             disk: Disk::new(),
             writes: 0,
+            disk_stalled: false,
+            loses_deltas: false,
             booted,
             skew_ms: 0,
             trusted: true,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bifrost_sync::{Event, limits};
-use bifrost_wire::envelope::{Frame, Message};
+use bifrost_wire::envelope::{Body, Frame, Message};
 
 use super::{Id, World, site};
 
@@ -147,13 +147,17 @@ impl World {
     /// Does what a driver must, in the order that it must.
     pub(super) fn drain(&mut self, id: Id) {
         let agent = &mut self.agents[id];
+        let now = agent.now(self.elapsed);
         let endpoint = agent.endpoint.as_mut().unwrap();
-        while let Some(record) = endpoint.poll_store() {
-            agent.writes += 1;
-            match record.value {
-                Some(value) => agent.disk.insert(record.key, value),
-                None => agent.disk.remove(&record.key),
-            };
+        if !agent.disk_stalled {
+            while let Some(record) = endpoint.poll_store() {
+                agent.writes += 1;
+                match record.value {
+                    Some(value) => agent.disk.insert(record.key, value),
+                    None => agent.disk.remove(&record.key),
+                };
+            }
+            endpoint.handle_stored(now, endpoint.store_mark());
         }
         let events: Vec<_> = std::iter::from_fn(|| endpoint.poll_event()).collect();
         let transmits: Vec<_> = std::iter::from_fn(|| endpoint.poll_transmit()).collect();
@@ -197,6 +201,10 @@ impl World {
         std::hash::Hash::hash(&(self.elapsed, from, to, &bytes), &mut self.network.trace);
         if self.network.recording {
             self.network.latest.insert((from, to), bytes.clone());
+        }
+        let is_deltas = || matches!(Frame::decode(&bytes).unwrap().body, Body::Deltas(_));
+        if self.agents[from].loses_deltas && is_deltas() {
+            return;
         }
         let weather = self.network.weather;
         if !self.network.reaches(from, to) || self.below(100) < weather.loss {
