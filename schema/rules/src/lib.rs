@@ -24,6 +24,6 @@ pub use engine::{Engine, Memory, Progress, Restart, UnknownRule, Why};
 pub use limits::MAX_FILE_BYTES;
 pub use outcome::{Alarm, AlarmKind, Lifetime, Outcome, Rejected};
 pub use pattern::{Pattern, TooMuchWork};
-pub use program::{COMPLETE, Context, Declared, Program, Shown};
+pub use program::{COMPLETE, Context, DOUBT, Declared, Program, Shown};
 pub use rule::RuleKind;
 pub use submission::{Act, Bounds, Refusal, Submission};

@@ -1,10 +1,10 @@
 //! A checked set of rule files.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use bifrost_bigraph::{ControlId, Controls, Graph};
+use bifrost_bigraph::{ControlId, Controls, Graph, Key};
 use bifrost_source::{Diagnostics, Source};
 use jiff::tz::TimeZone;
 
@@ -46,6 +46,9 @@ pub type Shown = BTreeMap<String, Vec<String>>;
 /// The property of a `Net` that says whether every member is live.
 pub const COMPLETE: &str = "complete";
 
+/// The property of a place or a `Net` that says whether it, or a place inside or around it, is in doubt.
+pub const DOUBT: &str = "doubt";
+
 /// Rules that are ready to run. Cloning it is cheap.
 #[derive(Clone)]
 pub struct Program(pub(crate) Arc<Compiled>);
@@ -58,12 +61,17 @@ pub(crate) struct Compiled {
     pub triggers: Triggers,
     pub net: Option<ControlId>,
     pub place: Option<ControlId>,
+    pub person: Option<ControlId>,
+    pub authorized: Option<Key>,
+    /// The key of [`DOUBT`], if the engine is to keep that property.
+    pub doubt: Option<Key>,
     /// The site's files and their context, to compile again with submissions.
     pub sources: Vec<Source>,
     pub context: Context,
     /// Whether some rule is submitted.
     pub bounded: bool,
     pub warnings: Diagnostics,
+    pub novelties: BTreeSet<&'static str>,
 }
 
 impl Program {
@@ -85,6 +93,11 @@ impl Program {
     /// What compiled, but cannot be meant.
     pub fn warnings(&self) -> &Diagnostics {
         &self.0.warnings
+    }
+
+    /// The parts of the language that the rules use, and that the first release does not have.
+    pub fn novelties(&self) -> impl Iterator<Item = &'static str> {
+        self.0.novelties.iter().copied()
     }
 
     /// The name and kind of each rule, in the order of the files.

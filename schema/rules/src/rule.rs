@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bifrost_bigraph::{ControlId, Key, Value};
+use bifrost_bigraph::{ControlId, Controls, Key, Value};
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
@@ -52,15 +52,19 @@ pub(crate) struct Rule {
 /// Nodes are sorted into classes as they change, so that matching never tests a constant again.
 pub(crate) type ClassId = u32;
 
-/// The class of nodes under which no absence can be judged.
-pub(crate) const UNWATCHED: ClassId = 0;
+/// The class of places that are in doubt.
+pub(crate) const IN_DOUBT: ClassId = 0;
+/// The class of people who may have gone, though their place is not in doubt.
+pub(crate) const UNACCOUNTED: ClassId = 1;
 
 #[derive(Debug)]
 pub(crate) enum Class {
     /// Nodes of a control that pass tests on themselves alone. Far ones are inside a `Net`.
     Nodes { control: ControlId, far: bool, tests: Vec<Expr>, bounds: Option<Arc<Bounds>> },
-    /// Nodes that the engine has marked.
-    Unwatched,
+    /// See [`IN_DOUBT`].
+    InDoubt,
+    /// See [`UNACCOUNTED`].
+    Unaccounted,
     /// Places for which an effect of this name, and with this subject if there is one, is wanted.
     Wanting { effect: &'static str, subject: Option<SmolStr> },
 }
@@ -73,6 +77,8 @@ pub(crate) struct Shape {
     pub conditions: Vec<Condition>,
     /// For each position, the order in which to fill the others when it is known first.
     pub plans: Vec<Vec<u8>>,
+    /// True if a match that is only possible will do, as for an invariant or a hold `even in doubt`.
+    pub takes_possible: bool,
 }
 
 #[derive(Default)]
@@ -90,6 +96,8 @@ pub(crate) struct Position {
     pub apart: u64,
     /// An identical earlier position. Ordering their ids leaves one of each symmetric set of matches.
     pub twin: Option<usize>,
+    /// True if a stranger whom nobody has seen could fill it. The slot of such a one has no node.
+    pub stranger: bool,
     /// Whether an id or a name picks it out.
     pub targeted: bool,
     /// For `why`: its text, and that of each of its class's tests.
@@ -134,6 +142,8 @@ pub(crate) const MEMBER: usize = usize::MAX;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Expr {
     Constant(Option<Value>),
+    /// What may be true or false.
+    Unknown,
     Field(usize, Field),
     Clock(Hand),
     Binary(Operator, Box<[Expr; 2]>),
@@ -213,6 +223,27 @@ impl Field {
             Self::Id | Self::Name => None,
             Self::Property(key) | Self::Link(key) | Self::Outer(key) => Some(key),
         }
+    }
+}
+
+impl Class {
+    pub fn is_far(&self) -> bool {
+        matches!(self, Self::Nodes { far: true, .. })
+    }
+
+    /// True for a class of people whose tests let `authorized` have this value.
+    pub fn admits_people(&self, authorized: bool, controls: &Controls) -> bool {
+        let Self::Nodes { control, tests, .. } = self else { return false };
+        let bars = |test: &Expr| {
+            let Expr::Binary(operator, parts) = test else { return false };
+            let [Expr::Field(_, Field::Property(key)), Expr::Constant(value)] = &**parts else {
+                return false;
+            };
+            controls.key_name(*key) == "authorized"
+                && operator.apply(Some(&authorized.into()), value.as_ref()) != Some(true.into())
+        };
+        controls.control("Person").is_some_and(|person| controls.is_a(*control, person))
+            && !tests.iter().any(bars)
     }
 }
 

@@ -31,6 +31,7 @@ impl Slice {
             Ok(json) => new_keys(&json, &FIRST_RELEASE["slice"], &mut Vec::new(), &mut found),
             Err(error) => drop(found.insert(error.to_string())),
         }
+        found.extend(self.program().iter().flat_map(|program| program.novelties()).map(String::from));
         found
     }
 

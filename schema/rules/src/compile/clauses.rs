@@ -82,6 +82,10 @@ impl Compiler<'_> {
         if let Some(call) = rule.whiles.first().filter(|_| rule.kind != RuleKind::Invariant) {
             self.error(&call.span, "only an invariant can speak of effects", "for a condition, write `if`");
         }
+        if let Some(span) = rule.even_in_doubt.as_ref().filter(|_| rule.kind != RuleKind::Hold) {
+            let help = "remove it: an invariant always heeds doubt, and a `react` cannot be undone";
+            self.error(span, "only a `hold` can say `even in doubt`", help);
+        }
         for (name, _) in &rule.settings {
             if rule.kind == RuleKind::Invariant || rule.kind == RuleKind::React && name.text != "priority" {
                 let message = format!("`{}` has no meaning in this kind of rule", name.text);

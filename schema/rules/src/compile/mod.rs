@@ -12,9 +12,10 @@ mod right;
 mod submitted;
 mod unknown;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bifrost_bigraph::{Controls, Value};
+use bifrost_bigraph::{Controls, Key, Value};
 use bifrost_source::{Diagnostics, Source};
 pub(crate) use expression::WEEKDAYS;
 use jiff::tz::TimeZone;
@@ -45,6 +46,9 @@ struct Compiler<'a> {
     classes: Vec<Class>,
     class_ids: FxHashMap<String, ClassId>,
     rules: Vec<Rule>,
+    /// The key of the property `doubt`, unless the site has given that name a meaning of its own.
+    doubt: Option<Key>,
+    novelties: BTreeSet<&'static str>,
     /// The submission in hand, and whether any has gone beyond its bounds.
     submission: Option<Arc<Submission>>,
     denied: bool,
@@ -75,9 +79,11 @@ impl<'a> Compiler<'a> {
             controls,
             constants: FxHashMap::default(),
             bulk: 0,
-            classes: vec![Class::Unwatched],
+            classes: vec![Class::InDoubt, Class::Unaccounted],
             class_ids: FxHashMap::default(),
             rules: Vec::new(),
+            doubt: None,
+            novelties: BTreeSet::new(),
             submission: None,
             denied: false,
         }
@@ -87,6 +93,7 @@ impl<'a> Compiler<'a> {
         let files: Vec<_> =
             sources.iter().map(|source| (source, syntax::parse_file(source, &mut self.faults))).collect();
         self.declare(&files);
+        self.declare_doubt();
         let mut names = FxHashSet::default();
         let rules =
             files.iter().flat_map(|(source, file)| file.rules.iter().map(move |rule| (*source, rule)));
@@ -119,6 +126,8 @@ impl<'a> Compiler<'a> {
         let mut left = self.left(&written.left);
         let clauses = self.clauses(written, &mut left);
         self.doubt_nets(&mut left);
+        left.shape.takes_possible = written.kind == RuleKind::Invariant || written.even_in_doubt.is_some();
+        self.novelties.extend(written.even_in_doubt.as_ref().map(|_| "`even in doubt`"));
         let mut rewrite = self.right(written, &left, &clauses.actions);
         for (action, name, expr) in clauses.arguments {
             rewrite.arguments.push((action, name, rewrite.values.len()));
@@ -157,6 +166,10 @@ impl<'a> Compiler<'a> {
             triggers: Triggers::new(&self.rules, &self.classes, &self.controls),
             net: self.controls.control("Net"),
             place: self.controls.control("Place"),
+            person: self.controls.control("Person"),
+            authorized: self.controls.key("authorized"),
+            doubt: self.doubt,
+            novelties: self.novelties,
             sources: sources.to_vec(),
             context: self.context.cloned().unwrap_or_default(),
             bounded: self.rules.iter().any(|rule| rule.submission.is_some()),

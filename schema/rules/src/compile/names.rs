@@ -54,6 +54,7 @@ impl Compiler<'_> {
         if let Some(declared) =
             self.controls.key(&word.text).and_then(|key| self.controls.property(control, key))
         {
+            self.novelties.extend((self.doubt == Some(declared.key)).then_some("the property `doubt`"));
             return Ok((Field::Property(declared.key), Some(declared.ty)));
         }
         let refined = self.refinements(control).flat_map(|control| self.controls.properties(control));

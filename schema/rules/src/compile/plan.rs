@@ -5,7 +5,7 @@ use bifrost_bigraph::Controls;
 use super::Reach;
 use crate::RuleKind;
 use crate::operator::Function;
-use crate::rule::{Class, ClassId, Condition, Expr, Field, Hand, Position, Role, Rule, Shape};
+use crate::rule::{Class, ClassId, Condition, Expr, Hand, Position, Role, Rule, Shape, Step};
 
 pub(super) fn finish(rule: &mut Rule, classes: &[Class], controls: &Controls) {
     let positions = &rule.shape.positions;
@@ -16,7 +16,10 @@ pub(super) fn finish(rule: &mut Rule, classes: &[Class], controls: &Controls) {
         rule.shape.conditions.push(Condition { expr, text: "now".into(), absence: None });
     }
     rule.reads_clock = rule.shape.conditions.iter().any(|condition| condition.expr.reads_clock());
-    rule.needs_staff = needed(&rule.shape).any(|class| may_be_staff(&classes[class as usize], controls));
+    rule.needs_staff = needed(&rule.shape).any(|class| classes[class as usize].admits_people(true, controls));
+    for at in 0..rule.shape.positions.len() {
+        rule.shape.positions[at].stranger = suits_a_stranger(rule, at, classes, controls);
+    }
     if rule.kind == RuleKind::Hold {
         let rewrite = &rule.rewrite;
         let reads = rewrite.values.iter().any(|value| !matches!(value, Expr::Constant(_)));
@@ -42,17 +45,20 @@ fn needed(shape: &Shape) -> impl Iterator<Item = ClassId> {
     classes.into_iter().chain(shape.positions.iter().filter_map(Position::class))
 }
 
-/// True for a class of people that is not limited to visitors.
-fn may_be_staff(class: &Class, controls: &Controls) -> bool {
-    let Class::Nodes { control, tests, .. } = class else { return false };
-    let bars_staff = |test: &Expr| {
-        let Expr::Binary(operator, parts) = test else { return false };
-        let [Expr::Field(_, Field::Property(key)), Expr::Constant(value)] = &**parts else { return false };
-        controls.key_name(*key) == "authorized"
-            && operator.apply(Some(&true.into()), value.as_ref()) != Some(true.into())
-    };
-    controls.control("Person").is_some_and(|person| controls.is_a(*control, person))
-        && !tests.iter().any(bars_staff)
+/// Nothing is known of a stranger, so the pattern must not look inside them, nor the rewrite use where they are.
+fn suits_a_stranger(rule: &Rule, at: usize, classes: &[Class], controls: &Controls) -> bool {
+    let (positions, rewrite) = (&rule.shape.positions, &rule.rewrite);
+    let position = &positions[at];
+    let counts_inside = |expr: &Expr| expr.has(|it| matches!(it, Expr::Count(inside, ..) if *inside == at));
+    let receives = |step: &Step| matches!(step, Step::Create { parent: to, .. } | Step::Move { to, .. } | Step::MoveSite { to, .. } if *to == at);
+    position.class().is_some_and(|class| classes[class as usize].admits_people(false, controls))
+        && position.joins.is_empty()
+        && position.counts.iter().all(|count| count.least == 0)
+        && positions.iter().all(|other| other.parent != Some(at))
+        && !rule.expressions().any(counts_inside)
+        && !rewrite.steps.iter().any(receives)
+        && !rewrite.parents.contains(&at)
+        && !rewrite.sites.contains(&at)
 }
 
 /// From the first position, always goes on to the one that is likely to have the fewest candidates.

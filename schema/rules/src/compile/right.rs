@@ -258,6 +258,9 @@ impl Compiler<'_> {
             ));
         }
         let ((field, wanted), value) = (field?, value?);
+        if self.doubt.is_some_and(|doubt| field == Field::Property(doubt)) {
+            return Err(self.error(&test.span, "only the agent sets `doubt`", "test it on the left side"));
+        }
         if let (Some(wanted), Some(found)) = (wanted, value.ty) {
             let fits = match &value.expr {
                 Expr::Constant(Some(constant)) => constant.coerce(wanted).is_some(),

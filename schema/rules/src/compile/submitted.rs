@@ -159,7 +159,7 @@ impl<'a> Compiler<'a> {
         let never =
             Condition { expr: Expr::Constant(Some(false.into())), text: String::new(), absence: None };
         let shape =
-            Shape { positions: vec![Position::default()], conditions: vec![never], plans: Vec::new() };
+            Shape { positions: vec![Position::default()], conditions: vec![never], ..Shape::default() };
         let mut rule = Rule {
             name: Default::default(),
             text: "".into(),

@@ -1,12 +1,12 @@
 //! Not knowing is not absence: keeps a rule from taking what the agent cannot see for a fact.
 
-use bifrost_bigraph::ControlId;
+use bifrost_bigraph::{ControlId, ControlSpec, Type};
 
 use super::Compiler;
 use super::left::{Left, Written};
 use crate::operator::Operator;
 use crate::rule::{ClassId, Condition, Expr, Field, Shape};
-use crate::{COMPLETE, Shown};
+use crate::{COMPLETE, DOUBT, Shown};
 
 impl Shape {
     /// Adds a condition, which is an absence wherever one more node could make it false.
@@ -47,6 +47,20 @@ fn truth(value: bool) -> Expr {
 }
 
 impl Compiler<'_> {
+    /// Gives places and `Net`s the property `doubt`. A site that already has a property of that name keeps its own.
+    pub(super) fn declare_doubt(&mut self) {
+        let in_graph = self.context.is_some_and(|context| context.properties.iter().any(|key| key == DOUBT));
+        if in_graph || self.controls.key(DOUBT).is_some() {
+            return;
+        }
+        for name in ["Place", "Net"] {
+            let props = vec![(DOUBT.into(), Type::Bool, Some(false.into()))];
+            // Both are built in, and neither has the property, so this cannot fail.
+            self.controls.extend(&ControlSpec { name: name.into(), props, ..ControlSpec::default() }).ok();
+        }
+        self.doubt = self.controls.key(DOUBT);
+    }
+
     /// Makes a rule fail where it would read a `Net` for more than live members show.
     pub(super) fn doubt_nets(&mut self, left: &mut Left) {
         let Some(context) = self.context else { return };
@@ -84,6 +98,7 @@ impl Compiler<'_> {
         let absence = counted.map(|count| (net, count.class)).chain(judged).find(|(at, _)| *at == net);
         if let Some(key) = self.controls.key(COMPLETE).filter(|_| absence.is_some()) {
             let expr = Expr::binary(Operator::Equal, Expr::Field(net, Field::Property(key)), truth(true));
+            let expr = Expr::binary(Operator::Or, expr, Expr::Unknown);
             shape.conditions.push(Condition { expr, text: "every member is live".into(), absence });
         }
     }

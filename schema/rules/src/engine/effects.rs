@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::Engine;
+use crate::matcher::Mark;
 use crate::rule::Class;
 use crate::{Action, Alarm, AlarmKind, Effect, Outcome, RuleKind};
 
@@ -35,7 +36,7 @@ impl Engine {
                 && *effect == action.name()
                 && subject.as_ref().is_none_or(|subject| subject == action.subject())
             {
-                self.matcher.mark(place, *class, wanted);
+                self.matcher.mark(place, Mark::Class(*class), wanted);
             }
         }
     }
@@ -47,7 +48,7 @@ impl Engine {
     /// Works out which effects have started and ended, and hands over all that is to be reported.
     pub(super) fn announce(&mut self) -> Outcome {
         while let Some(effect) = self.unannounced.pop() {
-            let judged = |rule| !effect.action.is_aperture() || !self.in_doubt.contains(&rule);
+            let judged = |rule| !effect.action.is_aperture() || !self.unjudged.contains(&rule);
             let wanted = self.claimants(&effect).any(judged);
             if wanted && self.announced.insert(effect.clone()) {
                 self.outcome.started.push(effect);

@@ -9,7 +9,7 @@ use super::Engine;
 use super::settle::{Breach, Trouble};
 use super::state::{Instance, Phase, Point};
 use crate::compile::Reach;
-use crate::matcher::Halt;
+use crate::matcher::{Halt, MatchKey};
 use crate::{Alarm, AlarmKind, Lifetime, Outcome, Rejected, RuleKind, limits};
 
 /// How long a stopped rule rests before an event may try it again.
@@ -53,7 +53,12 @@ impl Engine {
                 Ok(breaches) if lifetime == Lifetime::Declared && !breaches.is_empty() => {
                     let key = &breaches[0].0;
                     let invariant = self.rule(key).name.to_string();
-                    let message = format!("this would break `{invariant}` at {}", self.describe(key));
+                    let message = format!(
+                        "this {} at {}{}",
+                        self.would_break(key),
+                        self.describe(key),
+                        self.because(key)
+                    );
                     return Err(self.reject(point, Rejected::Breach { invariant, message }));
                 }
                 Ok(breaches) if self.veto(&breaches, false) => self.start_over(point),
@@ -100,22 +105,19 @@ impl Engine {
 
     /// Has every guard that reads the clock judged afresh.
     pub(super) fn rejudge_clock(&mut self) {
-        let rules = &self.program.0.rules;
-        if self.program.reads_clock() {
-            (0..rules.len())
-                .filter(|rule| rules[*rule].reads_clock)
-                .for_each(|rule| self.matcher.rescan(rule));
-            self.matcher
-                .news()
-                .extend(self.instances.keys().filter(|key| rules[key.rule()].reads_clock).cloned());
+        for (number, _) in self.program.0.rules.iter().enumerate().filter(|(_, rule)| rule.reads_clock) {
+            self.matcher.rescan(number);
+            self.matcher.news().extend(self.instances.of_rule(number).map(|(key, _)| key.clone()));
         }
     }
 
     /// Gives refused holds and rested rules another chance, and reports.
     pub(super) fn conclude(&mut self) -> Outcome {
-        if !self.refused.is_empty() {
+        let holds = self.refused.iter().filter(|key| self.rule(key).kind == RuleKind::Hold);
+        let holds: Vec<MatchKey> = holds.cloned().collect();
+        if !holds.is_empty() {
             self.retrying = true;
-            self.impose(&|engine| engine.matcher.news().extend(engine.refused.iter().cloned()));
+            self.impose(&|engine| engine.matcher.news().extend_from_slice(&holds));
             self.retrying = false;
         }
         // A rule that still loops takes a while to show it, and a withdrawal must not wait for that.
@@ -155,11 +157,20 @@ impl Engine {
     fn veto(&mut self, breaches: &[Breach], submitted_only: bool) -> bool {
         let before = self.vetoes.len();
         let rules = &self.program.0.rules;
-        let blamed = breaches.iter().filter_map(|(breach, rewrite)| Some((rewrite.clone()?, breach.clone())));
-        self.vetoes.extend(
-            blamed.filter(|(rewrite, _)| !submitted_only || rules[rewrite.rule()].submission.is_some()),
-        );
+        for (breach, rewrite) in breaches {
+            if let Some(rewrite) =
+                rewrite.as_ref().filter(|it| !submitted_only || rules[it.rule()].submission.is_some())
+            {
+                let why = self.would_break(breach) + &self.because(breach);
+                self.vetoes.insert(rewrite.clone(), why);
+            }
+        }
         self.vetoes.len() > before
+    }
+
+    fn would_break(&self, breach: &MatchKey) -> String {
+        let verb = if self.matcher.certainty(breach) == Some(false) { "may" } else { "would" };
+        format!("{verb} break `{}`", self.rule(breach).name)
     }
 
     /// The submitted rules to stop. The site's are stopped only if they fail with none of these at work.
@@ -234,30 +245,30 @@ impl Engine {
 
     fn switch(&mut self, rule: usize, off: bool) {
         self.matcher.disable(rule, off);
-        self.matcher.news().extend(self.instances.keys().filter(|key| key.rule() == rule).cloned());
+        self.matcher.news().extend(self.instances.of_rule(rule).map(|(key, _)| key.clone()));
     }
 
     pub(super) fn reconsider_apertures(&mut self) {
-        self.in_doubt = self.doubted();
+        self.unjudged = self.unjudged_rules();
         self.unannounced.extend(self.claims.keys().filter(|effect| effect.action.is_aperture()).cloned());
     }
 
     /// Rules that cannot be judged: the stopped ones, those that read what they write, and so on.
     /// Without an invariant, nothing is known to be safe.
-    fn doubted(&self) -> BTreeSet<usize> {
+    fn unjudged_rules(&self) -> BTreeSet<usize> {
         let program = &self.program.0;
-        let mut doubted: BTreeSet<usize> = self.stopped.keys().copied().collect();
-        if doubted.iter().any(|rule| program.rules[*rule].kind == RuleKind::Invariant) {
+        let mut unjudged: BTreeSet<usize> = self.stopped.keys().copied().collect();
+        if unjudged.iter().any(|rule| program.rules[*rule].kind == RuleKind::Invariant) {
             return (0..program.rules.len()).collect();
         }
         let reaches: Vec<_> =
             program.rules.iter().map(|rule| Reach::of(rule, &program.classes, &program.controls)).collect();
-        let mut writers: Vec<usize> = doubted.iter().copied().collect();
+        let mut writers: Vec<usize> = unjudged.iter().copied().collect();
         while let Some(writer) = writers.pop() {
             let reads =
                 |rule: &usize| reaches[*rule].is_changed_by(&program.rules[writer], &program.controls);
-            writers.extend((0..reaches.len()).filter(reads).filter(|rule| doubted.insert(*rule)));
+            writers.extend((0..reaches.len()).filter(reads).filter(|rule| unjudged.insert(*rule)));
         }
-        doubted
+        unjudged
     }
 }

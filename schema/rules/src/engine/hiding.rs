@@ -1,5 +1,6 @@
 //! A hold that removes nodes only hides them, and brings them back when it ends.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bifrost_bigraph::{Edit, Error, NodeId};
@@ -47,7 +48,7 @@ impl Hidden {
     }
 
     /// For a fingerprint.
-    pub fn spelling(&self) -> std::collections::BTreeSet<String> {
+    pub fn spelling(&self) -> BTreeSet<String> {
         self.nodes.iter().map(|node| format!("{:?}", node.edits)).collect()
     }
 
@@ -60,9 +61,12 @@ impl Hidden {
 
 impl Engine {
     pub(super) fn hidden(&self) -> impl Iterator<Item = &Hidden> {
-        self.instances.values().flat_map(|instance| match &instance.phase {
-            Phase::Holding { applied, .. } => &applied.hidden[..],
-            _ => &[],
+        let holds: BTreeSet<&MatchKey> = self.hiders.keys().filter_map(|hider| hider.2.as_ref()).collect();
+        holds.into_iter().filter_map(|key| self.instances.get(key)).flat_map(|instance| {
+            match &instance.phase {
+                Phase::Holding { applied, .. } => &applied.hidden[..],
+                _ => &[],
+            }
         })
     }
 

@@ -76,7 +76,10 @@ impl Engine {
             return Did::Withdrawal;
         }
         let watches = rule.sees_itself || end.is_some();
-        let watched: Slots = if watches { key.slots(self.graph()).flatten().collect() } else { Slots::new() };
+        // A stranger's slot would be read as the whole scope, in which something happens at every event.
+        let slots = key.slots(self.graph()).zip(&rule.shape.positions).take_while(|_| watches);
+        let watched: Slots =
+            slots.filter_map(|(slot, at)| slot.filter(|it| it.is_some() || !at.stranger)).collect();
         let timer = end.into_iter().chain(until).min();
         if watches || instance.timer.is_some() {
             self.put(key, Some(Instance { phase: Phase::Holding { applied, end }, timer, watched }));
@@ -146,22 +149,23 @@ impl Engine {
         }
         let view = self.matcher.view();
         let found: Vec<Option<Slot>> = key.slots(view.graph).collect();
-        let counted = rule.shape.positions.iter().zip(&found).all(|(position, slot)| {
-            let mut bounded = position.counts.iter().filter(|count| count.most.is_some());
-            bounded.all(|count| slot.is_some_and(|slot| view.is_within_most(slot, count)))
+        let takes_possible = rule.shape.takes_possible;
+        let at_most = |at: usize, class, most| {
+            found[at].is_some_and(|slot| {
+                slot.is_none() && rule.shape.positions[at].stranger
+                    || view.is_at_most(slot, class, most, takes_possible)
+            })
+        };
+        let counted = rule.shape.positions.iter().enumerate().all(|(at, position)| {
+            position.counts.iter().all(|count| count.most.is_none_or(|most| at_most(at, count.class, most)))
         });
         let absences = rule.shape.conditions.iter().filter(|condition| condition.absence.is_some());
         let verdict = match found.iter().copied().collect::<Option<Slots>>() {
-            Some(slots) => view.judge_some(absences, &slots),
+            Some(slots) => view.judge_some(absences, &slots, takes_possible),
             // With a node gone, nobody can say whom its tests would have excused.
             None => {
-                let empty =
-                    |slot: Slot, class| view.index.below(slot, class) == 0 && !view.is_unwatched(slot);
                 let mut absences = absences.filter_map(|condition| condition.absence);
-                Verdict {
-                    holds: absences.all(|(at, class)| found[at].is_some_and(|slot| empty(slot, class))),
-                    until: None,
-                }
+                Verdict { holds: absences.all(|(at, class)| at_most(at, class, 0)), ..Verdict::default() }
             }
         };
         (if counted && verdict.holds { Standing::Lapsed } else { Standing::Broken }, verdict.until)

@@ -12,7 +12,6 @@ use super::hiding::Hidden;
 use super::react::{Owned, Undo};
 use super::state::Phase;
 use crate::matcher::MatchKey;
-use crate::rule::UNWATCHED;
 use crate::{Action, Doubt, Progress, RuleKind};
 
 const FORMAT: u32 = 1;
@@ -33,7 +32,7 @@ pub struct Restart {
     pub memory: Memory,
     /// Observations that still stand. Those that no longer apply are skipped.
     pub observed: Vec<Edit>,
-    /// The ids of nodes under which no absence can be judged.
+    /// The ids of places that are in doubt, beside `doubts`.
     pub unwatched: Vec<String>,
     /// What is in doubt.
     pub doubts: Vec<Doubt>,
@@ -80,8 +79,7 @@ impl Engine {
             rule: self.rule(key).name.clone(),
             nodes: key.ids().map(Into::into).collect(),
         };
-        let mut fired: Vec<_> =
-            self.instances.keys().filter(|key| self.rule(key).kind == RuleKind::React).map(named).collect();
+        let mut fired: Vec<_> = self.instances_of(RuleKind::React).map(|(key, _)| named(key)).collect();
         let shown = self.owned.iter().map(|(node, owned)| (self.graph().id(*node), &**owned));
         let owners = shown.chain(self.hidden().flat_map(Hidden::owners)).map(|(id, owned)| Owner {
             node: id.into(),
@@ -136,11 +134,7 @@ impl Engine {
             let ports = sum(graph
                 .ports(node)
                 .map(|(port, link)| (graph.controls().key_name(port), graph.link_id(link))));
-            let standing = (
-                self.is_declared(Some(node)),
-                self.owned.contains_key(&node),
-                view.index.is_member(node, UNWATCHED),
-            );
+            let standing = (self.is_declared(Some(node)), self.owned.contains_key(&node));
             let parent = graph.parent(node).map(|parent| graph.id(parent));
             (graph.id(node), graph.control_name(node), graph.name(node), parent, properties, ports, standing)
         });
@@ -167,6 +161,7 @@ impl Engine {
             sum(hidden),
             sum(self.claims.keys()),
             sum(self.stopped.keys()),
+            sum(view.index.all_marks()),
             view.clock.trusted,
         ))
     }

@@ -1,6 +1,7 @@
 //! The engine: takes edits and the time, runs the rules, and says which effects they want.
 
 mod cells;
+mod doubts;
 mod edits;
 mod effects;
 mod event;
@@ -25,12 +26,11 @@ use jiff::Timestamp;
 pub use memory::{Memory, Restart};
 pub use progress::Progress;
 use rustc_hash::{FxHashMap, FxHashSet};
-use smol_str::SmolStr;
 use undo_map::UndoMap;
 pub use why::{UnknownRule, Why};
 
 use crate::matcher::{Clock, MatchKey, Matcher};
-use crate::rule::{Rule, UNWATCHED};
+use crate::rule::Rule;
 use crate::{Doubt, Effect, Lifetime, Outcome, Program, Rejected};
 
 /// A graph, and a program's rules running over it. The same inputs always give the same outcomes.
@@ -40,7 +40,7 @@ pub struct Engine {
     matcher: Matcher,
 
     // These are rolled back with the graph.
-    instances: UndoMap<FxHashMap<MatchKey, state::Instance>>,
+    instances: UndoMap<state::Instances>,
     layers: UndoMap<cells::Layers>,
     origins: UndoMap<FxHashMap<NodeId, edits::Origin>>,
     hiders: UndoMap<BTreeMap<hiding::Hider, ()>>,
@@ -53,7 +53,9 @@ pub struct Engine {
 
     stopped: BTreeMap<usize, event::Stop>,
     /// Rules whose apertures are shut because they cannot be judged.
-    in_doubt: BTreeSet<usize>,
+    unjudged: BTreeSet<usize>,
+    /// What the caller has said of why things are in doubt.
+    causes: BTreeMap<Doubt, String>,
     announced: FxHashSet<Effect>,
     unannounced: Vec<Effect>,
     failures: FxHashMap<Effect, String>,
@@ -62,8 +64,8 @@ pub struct Engine {
 
     // These last for one event.
     agenda: settle::Agenda,
-    /// Rewrites that must not be made, each with the breach that it would bring about.
-    vetoes: FxHashMap<MatchKey, MatchKey>,
+    /// Rewrites that must not be made, each with words for the breach that it would bring about.
+    vetoes: FxHashMap<MatchKey, String>,
     /// Holds that were dropped, each with the end of its wait.
     interrupted: FxHashMap<MatchKey, Timestamp>,
     /// Holds that go on from an earlier engine, each with the time at which it read `now`.
@@ -95,7 +97,8 @@ impl Engine {
             timers: BTreeSet::new(),
             refused: BTreeSet::new(),
             stopped: BTreeMap::new(),
-            in_doubt: BTreeSet::new(),
+            unjudged: BTreeSet::new(),
+            causes: BTreeMap::new(),
             announced: FxHashSet::default(),
             unannounced: Vec::new(),
             failures: FxHashMap::default(),
@@ -108,7 +111,7 @@ impl Engine {
         };
         engine.impose(&|engine| {
             engine.apply_where_possible(&restart.observed, Lifetime::Observed);
-            restart.unwatched.iter().for_each(|id| engine.mark_unwatched(id, true));
+            restart.unwatched.iter().for_each(|id| engine.set_doubt(&Doubt::Place(id.into()), true));
             restart.doubts.iter().for_each(|doubt| engine.set_doubt(doubt, true));
             engine.recall(&restart.memory);
             engine.resume_holds(&restart.progress);
@@ -146,6 +149,7 @@ impl Engine {
             doubts.iter().for_each(|(doubt, begins)| engine.set_doubt(doubt, *begins));
             engine.apply_all(edits, Lifetime::Observed)
         })?;
+        doubts.iter().filter(|(_, begins)| !begins).for_each(|(doubt, _)| drop(self.causes.remove(doubt)));
         Ok(self.conclude())
     }
 
@@ -165,11 +169,11 @@ impl Engine {
     /// and no upper bound on a count holds at, inside or around the node.
     pub fn set_unwatched(&mut self, id: &str, unwatched: bool, now: Timestamp) -> Outcome {
         self.catch_up(now);
-        self.impose(&|engine| engine.mark_unwatched(id, unwatched));
+        self.impose(&|engine| engine.set_doubt(&Doubt::Place(id.into()), unwatched));
         self.conclude()
     }
 
-    /// While the clock is not trusted, no guard that reads it holds.
+    /// While the clock is not trusted, a guard that reads it is only possible.
     pub fn set_clock_trusted(&mut self, trusted: bool, now: Timestamp) -> Outcome {
         // Nothing may be judged by a time that is not trusted, neither the old one nor the new.
         if trusted {
@@ -230,45 +234,42 @@ impl Engine {
     /// withdraws the first kind and keeps the second.
     ///
     /// Apertures, services, exposed names and firewall openings give access. So does any other effect if each
-    /// rule that wants it needs someone there who may be authorised, as a rule that unlocks a door does.
+    /// rule that wants it needs someone there who may be authorised, as a rule that unlocks a door does,
+    /// and does not hold `even in doubt`.
     pub fn grants(&self, effect: &Effect) -> bool {
-        effect.action.opens() || self.claimants(effect).all(|rule| self.program.0.rules[rule].needs_staff)
+        let mut rules = self.claimants(effect).map(|rule| &self.program.0.rules[rule]);
+        effect.action.opens() || rules.all(|rule| rule.needs_staff && !rule.shape.takes_possible)
     }
 
-    /// The devices in a place that an authorised person there carries, or is the `owner` of by name or id.
+    /// The devices in a place that an authorised person who is certainly there carries, or is the `owner` of
+    /// by name or id. With nobody authorised there, this visits no device.
     pub fn present_devices(&self, place: &str) -> Vec<NodeId> {
-        let graph = self.graph();
-        let nodes: Vec<NodeId> =
-            graph.find(place).into_iter().flat_map(|place| graph.subtree(place)).collect();
-        let is_trusted = |node: &NodeId| {
-            graph.is_a(*node, "Person") && graph.prop(*node, "authorized") == Some(&true.into())
+        let (graph, view) = (self.graph(), self.matcher.view());
+        let Some(place) = graph.find(place) else { return Vec::new() };
+        let inside = |control| {
+            let all = graph.controls().control(control).into_iter().flat_map(|it| graph.instances(it));
+            all.filter(move |node| graph.is_inside(*node, place))
         };
-        let people: Vec<NodeId> = nodes.iter().copied().filter(is_trusted).collect();
-        let belongs = |device: NodeId, person: NodeId| {
-            let owner = graph.prop(device, "owner").and_then(Value::as_str);
-            graph.is_inside(device, person)
-                || owner.is_some_and(|owner| {
-                    owner == graph.id(person) || bifrost_bigraph::label(owner) == graph.name(person)
-                })
+        let is_trusted = |person: &NodeId| {
+            graph.prop(*person, "authorized") == Some(&true.into())
+                && !view.index.may_have_gone(view.program, graph, *person)
         };
-        let devices = nodes.into_iter().filter(|node| graph.is_a(*node, "Device"));
-        devices.filter(|device| people.iter().any(|person| belongs(*device, *person))).collect()
+        let people: FxHashSet<NodeId> = inside("Person").filter(is_trusted).collect();
+        if people.is_empty() {
+            return Vec::new();
+        }
+        let belongs = |device: &NodeId| {
+            let owner = graph.prop(*device, "owner").and_then(Value::as_str);
+            let named = |owner| graph.find(owner).into_iter().chain(graph.named(owner).iter().copied());
+            graph.ancestors(*device).chain(owner.into_iter().flat_map(named)).any(|it| people.contains(&it))
+        };
+        let mut devices: Vec<_> = inside("Device").filter(belongs).collect();
+        devices.sort_unstable_by_key(|device| graph.id(*device));
+        devices
     }
 
     fn rule(&self, key: &MatchKey) -> &Rule {
         &self.program.0.rules[key.rule()]
-    }
-
-    fn set_doubt(&mut self, doubt: &Doubt, begins: bool) {
-        if let Doubt::Place(id) = doubt {
-            self.mark_unwatched(id, begins);
-        }
-    }
-
-    fn mark_unwatched(&mut self, id: &str, unwatched: bool) {
-        if (self.matcher.view().index.marks(id, UNWATCHED) > 0) != unwatched {
-            self.matcher.mark(&SmolStr::new(id), UNWATCHED, unwatched);
-        }
     }
 }
 

@@ -35,7 +35,7 @@ pub(super) enum Undo {
 
 impl Engine {
     pub(super) fn fire(&mut self, rule: &Rule, key: &MatchKey) -> Did {
-        let fresh = !self.instances.contains_key(key);
+        let fresh = self.instances.get(key).is_none();
         let Some(slots) = self.matcher.slots(key).filter(|_| fresh).cloned() else { return Did::Nothing };
         let Some(applied) = self.attempt(rule, key, &slots) else { return Did::Nothing };
         self.put(key, Some(Phase::Fired.into()));

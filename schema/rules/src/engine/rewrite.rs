@@ -10,7 +10,7 @@ use super::cells::{Cell, Content, Link};
 use super::edits::Origin;
 use super::hiding::Hidden;
 use super::react::Undo;
-use crate::matcher::{MatchKey, Slot, Slots, View, upwards};
+use crate::matcher::{MatchKey, Slot, Slots, View, is_a, upwards};
 use crate::rule::{Expr, LinkTo, Rule, Step};
 use crate::{Action, RuleKind};
 
@@ -86,18 +86,19 @@ impl Engine {
     /// The nearest place at or around a node. With no node, it is the agent's own.
     fn place(&self, slot: Slot) -> Slot {
         let graph = self.graph();
-        let is_a = |node, base: Option<ControlId>| {
-            base.is_some_and(|base| graph.controls().is_a(graph.control(node), base))
-        };
         let own = || {
             graph
                 .roots()
                 .iter()
                 .copied()
-                .filter(|root| !is_a(*root, self.program.0.net))
+                .filter(|root| !is_a(graph, *root, self.program.0.net))
                 .min_by_key(|root| graph.id(*root))
         };
-        upwards(graph, slot).flatten().find(|node| is_a(*node, self.program.0.place)).or(slot).or_else(own)
+        upwards(graph, slot)
+            .flatten()
+            .find(|node| is_a(graph, *node, self.program.0.place))
+            .or(slot)
+            .or_else(own)
     }
 
     /// On an error, the caller rolls back the steps that were made.

@@ -167,13 +167,15 @@ impl Engine {
         let mut breaches = Vec::new();
         // Newest first: the rewrite to blame is the last one after which the match began.
         while let Some((key, rewrite)) = self.agenda.suspects.pop() {
-            match (self.matcher.slots(&key).is_some(), self.instances.contains_key(&key)) {
-                (true, false) => {
-                    self.put(&key, Some(Phase::Breach.into()));
-                    breaches.push((key, rewrite));
-                }
-                (false, true) => self.put(&key, None),
-                _ => {}
+            let known =
+                self.instances.get(&key).map(|it| matches!(it.phase, Phase::Breach { certain: true }));
+            let found = self.matcher.certainty(&key);
+            if found != known {
+                self.put(&key, found.map(|certain| Phase::Breach { certain }.into()));
+            }
+            // A breach that was only possible is new again when it becomes certain.
+            if found > known {
+                breaches.push((key, rewrite));
             }
         }
         breaches.sort_unstable();
@@ -183,7 +185,7 @@ impl Engine {
     /// Makes a rewrite whole, or else refuses it.
     pub(super) fn attempt(&mut self, rule: &Rule, key: &MatchKey, slots: &[Slot]) -> Option<Applied> {
         let why = match self.vetoes.get(key) {
-            Some(breach) => format!("was refused, as it would break `{}`", self.rule(breach).name),
+            Some(why) => format!("was refused, as it {why}"),
             None if let Some(what) = self.overreach(rule, slots) => {
                 format!("was refused, as it would {what}")
             }

@@ -2,7 +2,7 @@
 
 use bifrost_bigraph::{Graph, NodeId};
 
-use crate::matcher::{Flow, Halt, Slot, View};
+use crate::matcher::{Flow, Halt, Slot, Truth, View};
 use crate::rule::{Class, Condition, Count, Expr, Role, Shape};
 
 /// Near misses that are spelt out.
@@ -10,6 +10,7 @@ const SHOWN: usize = 3;
 /// A node that fails its own tests is further from the mark than any that lacks a few people.
 const WRONG_NODE: u32 = 1000;
 
+/// It is asked only of a shape that has no possible match, so doubt plays no part in its answers.
 pub(super) struct Inquiry<'a> {
     pub view: View<'a>,
     pub shape: &'a Shape,
@@ -32,10 +33,17 @@ impl Shortfall {
 /// The first node by its path, and the others by their names.
 pub(super) fn describe<'a>(graph: &Graph, mut ids: impl Iterator<Item = &'a str>) -> String {
     let Some(first) = ids.next() else { return "this agent".into() };
-    let first = graph.find(first).map_or_else(|| first.into(), |node| graph.path(node));
+    let missing = |id: &str| if id.is_empty() { "a stranger".to_owned() } else { id.to_owned() };
+    let first = graph.find(first).map_or_else(|| missing(first), |node| graph.path(node));
     let others: Vec<String> =
-        ids.map(|id| graph.find(id).map_or(id, |node| graph.name(node)).into()).collect();
+        ids.map(|id| graph.find(id).map_or_else(|| missing(id), |node| graph.name(node).into())).collect();
     if others.is_empty() { first } else { format!("{first} ({})", others.join(", ")) }
+}
+
+/// The nodes that the pattern names, for slots that fill it.
+pub(super) fn describe_match(graph: &Graph, shape: &Shape, slots: &[Slot]) -> String {
+    let written = slots.iter().zip(&shape.positions).filter(|(_, position)| position.class().is_some());
+    describe(graph, written.map(|(slot, _)| slot.map_or("", |node| graph.id(node))))
 }
 
 /// A count beside its bounds: "1 of 2 authorised people".
@@ -118,16 +126,14 @@ impl Inquiry<'_> {
         let (view, position) = (&self.view, &self.shape.positions[at]);
         let mut shortfall = Shortfall::default();
         for (test, text) in &position.tests {
-            if slot.is_some_and(|node| !view.passes(test, node)) {
+            if slot.is_some_and(|node| view.passes(test, node) == Truth::No) {
                 shortfall.add(WRONG_NODE, self.is_false(test, text, &[], slot));
             }
         }
-        for count in position.counts.iter().filter(|count| !view.satisfies(slot, count)) {
+        for count in position.counts.iter().filter(|count| !view.satisfies(slot, count, true)) {
             let found = view.index.below(slot, count.class);
-            match count.least.saturating_sub(found).max(found.saturating_sub(count.most.unwrap_or(found))) {
-                0 => shortfall.add(1, silent(&count.noun.many)),
-                distance => shortfall.add(distance, tally(found, count)),
-            }
+            let surplus = found.saturating_sub(count.most.unwrap_or(found));
+            shortfall.add(count.least.saturating_sub(found).max(surplus), tally(found, count));
         }
         let children = view.graph.children_of(slot).len();
         if let Some(exact) = position.exact.filter(|exact| children > *exact) {
@@ -144,7 +150,10 @@ impl Inquiry<'_> {
     fn add_child(&self, at: usize, parent: Slot, shortfall: &mut Shortfall) {
         let (graph, positions) = (self.view.graph, &self.shape.positions);
         let (position, noun) = (&positions[at], &positions[at].noun);
-        if positions.iter().any(|later| later.twin == Some(at)) {
+        let stranger = position.class().filter(|_| position.stranger);
+        if positions.iter().any(|later| later.twin == Some(at))
+            || stranger.is_some_and(|class| self.view.may_hold_stranger(parent, class, position.deep))
+        {
             return;
         }
         let needed = std::iter::successors(Some(at), |at| positions[*at].twin).count();
@@ -187,22 +196,13 @@ impl Inquiry<'_> {
 
     fn failing_condition(&self, slots: &[Slot]) -> Option<String> {
         let view = &self.view;
-        let fails = |condition: &&Condition| !view.judge_some([*condition], slots).holds;
-        let Condition { expr, text, absence } = self.shape.conditions.iter().find(fails)?;
+        let fails = |condition: &&Condition| !view.judge_some([*condition].into_iter(), slots, true).holds;
+        let Condition { expr, text, .. } = self.shape.conditions.iter().find(fails)?;
         let reason = match expr {
-            _ if absence.is_some_and(|(at, _)| view.is_unwatched(slots[at])) => silent(&format!("`{text}`")),
-            _ if !view.clock.trusted && expr.reads_clock() => {
-                format!("the clock is not trusted, so `{text}` cannot be judged")
-            }
             Expr::Marked(..) => format!("{text} is not wanted"),
             _ => self.is_false(expr, text, slots, None),
         };
-        let written =
-            slots.iter().zip(&self.shape.positions).filter(|(_, position)| position.class().is_some());
-        Some(format!(
-            "{}: {reason}",
-            describe(view.graph, written.filter_map(|(slot, _)| Some(view.graph.id((*slot)?))))
-        ))
+        Some(format!("{}: {reason}", describe_match(view.graph, self.shape, slots)))
     }
 
     fn is_false(&self, expr: &Expr, text: &str, slots: &[Slot], member: Slot) -> String {
@@ -218,8 +218,4 @@ impl Inquiry<'_> {
             _ => format!("`{text}` is false: {a} {operator} {b}"),
         }
     }
-}
-
-fn silent(what: &str) -> String {
-    format!("a required source is silent, so {what} cannot be ruled out")
 }

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use bifrost_bigraph::{Change, Edit, Graph, NodeSpec};
 use jiff::Timestamp;
+use rustc_hash::FxHashMap;
 
 use super::Engine;
 use super::cells::{Cell, Content};
 use super::rewrite::Applied;
+use super::undo_map::Map;
 use crate::matcher::{self, MatchKey, Slots};
 use crate::{Act, Alarm, RuleKind};
 
@@ -32,12 +34,41 @@ pub(super) enum Phase {
     /// A rewrite that was not made, or was taken back.
     Refused(Arc<Alarm>),
     /// A match of an invariant that has been reported.
-    Breach,
+    Breach { certain: bool },
 }
 
 impl From<Phase> for Instance {
     fn from(phase: Phase) -> Self {
         Self { phase, timer: None, watched: Slots::new() }
+    }
+}
+
+/// Each rule's instances, so that a question about one rule does not visit the matches of all.
+#[derive(Clone, Default)]
+pub(super) struct Instances(Vec<FxHashMap<MatchKey, Instance>>);
+
+impl Instances {
+    pub fn get(&self, key: &MatchKey) -> Option<&Instance> {
+        self.0.get(key.rule())?.get(key)
+    }
+
+    pub fn of_rule(&self, rule: usize) -> impl Iterator<Item = (&MatchKey, &Instance)> {
+        self.0.get(rule).into_iter().flatten()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&MatchKey, &Instance)> {
+        self.0.iter().flatten()
+    }
+}
+
+impl Map for Instances {
+    type Key = MatchKey;
+    type Value = Instance;
+
+    fn put(&mut self, key: MatchKey, instance: Option<Instance>) -> Option<Instance> {
+        let rule = key.rule();
+        self.0.resize_with(self.0.len().max(rule + 1), FxHashMap::default);
+        self.0[rule].put(key, instance)
     }
 }
 
@@ -68,6 +99,12 @@ impl Engine {
         self.reindex(key, old, new);
     }
 
+    /// The instances of every rule of one kind.
+    pub(super) fn instances_of(&self, kind: RuleKind) -> impl Iterator<Item = (&MatchKey, &Instance)> {
+        let rules = self.program.0.rules.iter().enumerate().filter(move |(_, rule)| rule.kind == kind);
+        rules.flat_map(|(number, _)| self.instances.of_rule(number))
+    }
+
     /// What the timers, watchers and refusals hold of an instance, if anything.
     fn indexed(instance: &Instance) -> Option<Indexed> {
         let refused = matches!(instance.phase, Phase::Refused(_));
@@ -86,7 +123,7 @@ impl Engine {
         if let Some((timer, watched, refused)) = new {
             self.timers.extend(timer.map(|timer| (timer, key.clone())));
             watched.into_iter().for_each(|slot| self.matcher.watch(key, slot, true));
-            self.refused.extend((refused && self.rule(key).kind == RuleKind::Hold).then(|| key.clone()));
+            self.refused.extend(refused.then(|| key.clone()));
         }
     }
 

@@ -48,8 +48,7 @@ impl Engine {
     fn retire(&mut self, rule: usize) {
         self.matcher.disable(rule, true);
         let point = self.point();
-        let mut keys: Vec<MatchKey> =
-            self.instances.keys().filter(|key| key.rule() == rule).cloned().collect();
+        let mut keys: Vec<MatchKey> = self.instances.of_rule(rule).map(|(key, _)| key.clone()).collect();
         keys.sort_unstable();
         for key in keys {
             match self.instances.get(&key).map(|instance| instance.phase.clone()) {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Engine;
 use super::shortfall::{Inquiry, tally};
 use super::state::{Instance, Phase};
-use crate::matcher::MatchKey;
+use crate::matcher::{MatchKey, View};
 use crate::rule::Step;
 use crate::{Alarm, AlarmKind, RuleKind};
 
@@ -24,6 +24,9 @@ pub struct Why {
     pub kind: RuleKind,
     /// See [`Engine::holds`].
     pub holds: bool,
+    /// True if it has matches, but none of them is certain.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_doubt: bool,
     /// One line for each match, or for each of the places that come nearest to matching.
     pub reasons: Vec<String>,
 }
@@ -38,6 +41,8 @@ impl fmt::Display for Why {
         let verdict = match (self.kind, self.holds) {
             (RuleKind::React, true) => "has fired",
             (RuleKind::React, false) => "is not in force",
+            (RuleKind::Hold, true) if self.in_doubt => "holds, in doubt",
+            (RuleKind::Invariant, false) if self.in_doubt => "may be broken",
             (_, true) => "holds",
             (RuleKind::Hold, false) => "does not hold",
             (RuleKind::Invariant, false) => "is broken",
@@ -51,24 +56,19 @@ impl Engine {
     /// Whether a hold is in force, a react has fired for a match or a node that lasts, or an invariant is kept.
     pub fn holds(&self, rule: &str) -> bool {
         let Ok(number) = self.number(rule) else { return false };
-        let mut phases = self
-            .instances
-            .iter()
-            .filter(|(key, _)| key.rule() == number)
-            .map(|(_, instance)| &instance.phase);
-        if self.program.0.rules[number].kind == RuleKind::Invariant {
+        let mut phases = self.instances.of_rule(number).map(|(_, instance)| &instance.phase);
+        let kind = self.program.0.rules[number].kind;
+        if kind == RuleKind::Invariant {
             return phases.next().is_none() && !self.stopped.contains_key(&number);
         }
         phases.any(|phase| matches!(phase, Phase::Holding { .. } | Phase::Fired))
-            || self.owned.values().any(|owned| owned.key.rule() == number)
+            || kind == RuleKind::React && self.owned.values().any(|owned| owned.key.rule() == number)
     }
 
     /// The ids of the nodes in each match for which a hold is in force.
     pub fn held_nodes(&self, rule: &str) -> impl Iterator<Item = &str> {
-        let number = self.number(rule).ok();
-        let holding = self.instances.iter().filter(move |(key, instance)| {
-            Some(key.rule()) == number && matches!(instance.phase, Phase::Holding { .. })
-        });
+        let instances = self.number(rule).into_iter().flat_map(|number| self.instances.of_rule(number));
+        let holding = instances.filter(|(_, instance)| matches!(instance.phase, Phase::Holding { .. }));
         holding.flat_map(|(key, _)| key.ids())
     }
 
@@ -76,18 +76,23 @@ impl Engine {
     pub fn why(&self, name: &str) -> Result<Why, UnknownRule> {
         let number = self.number(name)?;
         let rule = &self.program.0.rules[number];
-        let mut instances: Vec<_> = self.instances.iter().filter(|(key, _)| key.rule() == number).collect();
+        let mut instances: Vec<_> = self.instances.of_rule(number).collect();
         instances.sort_by_key(|(key, instance)| (!matches!(instance.phase, Phase::Refused(_)), *key));
         let mut reasons: Vec<_> =
             instances.iter().take(SHOWN).map(|(key, instance)| self.account(key, instance)).collect();
         reasons.extend((instances.len() > SHOWN).then(|| format!("and {} more", instances.len() - SHOWN)));
+        let certainty = instances.iter().filter_map(|(key, _)| self.matcher.certainty(key)).max();
+        let mut in_doubt = certainty == Some(false);
         if let Some(stop) = self.stopped.get(&number) {
             reasons.insert(0, stop.alarm.message.clone());
         } else if instances
             .iter()
             .all(|(_, instance)| matches!(instance.phase, Phase::Holding { end: Some(_), .. }))
         {
-            reasons.extend(Inquiry { view: self.matcher.view(), shape: &rule.shape }.reasons());
+            let possible = self.possible_matches(&rule.shape, SHOWN, true);
+            in_doubt = !possible.is_empty();
+            let view = View { explaining: true, ..self.matcher.view() };
+            reasons.extend(if in_doubt { possible } else { Inquiry { view, shape: &rule.shape }.reasons() });
         }
         let mut effects: Vec<_> =
             self.claims.keys().filter(|effect| self.claimants(effect).any(|rule| rule == number)).collect();
@@ -99,16 +104,17 @@ impl Engine {
                 None => format!("{effect} is shut, as a rule that it depends on is stopped"),
             });
         }
-        Ok(Why { rule: name.into(), kind: rule.kind, holds: self.holds(name), reasons })
+        Ok(Why { rule: name.into(), kind: rule.kind, holds: self.holds(name), in_doubt, reasons })
     }
 
     /// The alarms that still stand, in order.
     pub fn alarms(&self) -> Vec<Alarm> {
-        let of_matches = self.instances.iter().filter_map(|(key, instance)| match &instance.phase {
-            Phase::Breach => Some(self.breach_alarm(key)),
+        let refusals = self.refused.iter().filter_map(|key| match &self.instances.get(key)?.phase {
             Phase::Refused(alarm) => Some(Alarm::clone(alarm)),
             _ => None,
         });
+        let of_matches =
+            self.instances_of(RuleKind::Invariant).map(|(key, _)| self.breach_alarm(key)).chain(refusals);
         let mut alarms: Vec<_> =
             of_matches.chain(self.stopped.values().map(|stop| stop.alarm.clone())).collect();
         alarms.extend(self.failures.iter().flat_map(|(effect, reason)| self.failure_alarms(effect, reason)));
@@ -118,8 +124,9 @@ impl Engine {
 
     pub(super) fn breach_alarm(&self, key: &MatchKey) -> Alarm {
         let rule = self.rule(key).name.to_string();
+        let verb = if self.matcher.certainty(key) == Some(false) { "may be" } else { "is" };
         Alarm {
-            message: format!("`{rule}` is broken at {}", self.describe(key)),
+            message: format!("`{rule}` {verb} broken at {}{}", self.describe(key), self.because(key)),
             rule,
             kind: AlarmKind::Breach,
         }
@@ -161,6 +168,10 @@ impl Engine {
                 return format!("{}: no longer matches, and lingers {} more", self.describe(key), left(*end));
             }
             _ => {}
+        }
+        if self.matcher.certainty(key) == Some(false) {
+            let waits: String = parts.iter().map(|part| format!("; it {part}")).collect();
+            return format!("{}{}{waits}", self.describe(key), self.because(key));
         }
         for (position, slot) in rule.shape.positions.iter().zip(key.slots(view.graph)) {
             parts.extend(

@@ -5,19 +5,22 @@
 
 mod bits;
 mod clock;
+mod doubt;
 mod index;
 mod judge;
+mod known;
 mod search;
 mod table;
 mod triggers;
 
 use std::sync::Arc;
 
-use bifrost_bigraph::{Graph, Mark, NodeId};
+use bifrost_bigraph::{Graph, NodeId};
 pub(crate) use clock::Clock;
-pub(crate) use index::{Index, upwards};
+pub(crate) use index::{Index, Mark, is_a, upwards};
 use jiff::Timestamp;
 pub(crate) use judge::Verdict;
+pub(crate) use known::Truth;
 use rustc_hash::{FxHashMap, FxHashSet};
 pub(crate) use search::{Flow, Halt, View};
 use smallvec::SmallVec;
@@ -29,7 +32,7 @@ pub(crate) use triggers::Triggers;
 
 use crate::limits;
 use crate::program::Compiled;
-use crate::rule::ClassId;
+use crate::rule::IN_DOUBT;
 
 /// A node, or with none the whole scope, whose children are the roots.
 pub(crate) type Slot = Option<NodeId>;
@@ -52,13 +55,13 @@ pub(crate) struct Matcher {
     searches: u64,
     /// Matches whose keys are news whenever anything happens at or below a slot.
     watchers: FxHashMap<Slot, FxHashSet<MatchKey>>,
-    mark_log: Vec<(SmolStr, ClassId, bool)>,
+    mark_log: Vec<(SmolStr, Mark, bool)>,
 }
 
 /// A point to roll back to.
 #[derive(Clone, Copy)]
 pub(crate) struct Point {
-    pub graph: Mark,
+    pub graph: bifrost_bigraph::Mark,
     marks: usize,
 }
 
@@ -110,6 +113,11 @@ impl Matcher {
         self.table.find(key).filter(|row| row.verdict.holds).map(|row| &row.slots)
     }
 
+    /// Whether a current match is certain, or nothing if there is no such match.
+    pub fn certainty(&self, key: &MatchKey) -> Option<bool> {
+        self.table.find(key).filter(|row| row.verdict.holds).map(|row| row.verdict.certain)
+    }
+
     /// The keys of matches that began, ended or were touched. The caller empties it.
     pub fn news(&mut self) -> &mut Vec<MatchKey> {
         &mut self.table.news
@@ -129,9 +137,9 @@ impl Matcher {
         result
     }
 
-    pub fn mark(&mut self, id: &SmolStr, class: ClassId, add: bool) {
-        self.index.mark(&self.program, &self.graph, id, class, add);
-        self.mark_log.push((id.clone(), class, add));
+    pub fn mark(&mut self, id: &SmolStr, mark: Mark, add: bool) {
+        self.index.mark(&self.program, &self.graph, id, mark, add);
+        self.mark_log.push((id.clone(), mark, add));
     }
 
     pub fn point(&mut self) -> Point {
@@ -143,8 +151,8 @@ impl Matcher {
         while let Some(change) = self.graph.undo(point.graph) {
             self.index.follow(&self.program, &self.graph, &change);
         }
-        for (id, class, add) in self.mark_log.drain(point.marks..).rev() {
-            self.index.mark(&self.program, &self.graph, &id, class, !add);
+        for (id, mark, add) in self.mark_log.drain(point.marks..).rev() {
+            self.index.mark(&self.program, &self.graph, &id, mark, !add);
         }
     }
 
@@ -207,6 +215,7 @@ impl Matcher {
 
     /// Brings the matches up to date, or says which rule passed which limit. Then it can be called again.
     pub fn refresh(&mut self) -> Result<(), (usize, Halt)> {
+        self.flag_doubt();
         if self.index.dirty.len() > 1 {
             self.index.dirty.sort_unstable();
             self.index.dirty.dedup();
@@ -231,6 +240,24 @@ impl Matcher {
             self.table.news.extend(self.watchers.get(&slot).into_iter().flatten().cloned());
         }
         Ok(())
+    }
+
+    /// Keeps the property `doubt` true to the marks, whoever else has written it.
+    fn flag_doubt(&mut self) {
+        while let Some(node) = self.index.to_flag.pop() {
+            let (program, graph) = (&self.program, &self.graph);
+            let Some(key) = program.doubt.filter(|_| graph.contains(node)) else { continue };
+            // A place that a far member shows inside its own has the value that the member gave it.
+            let is_shown = graph.parent(node).is_some_and(|parent| self.index.is_far(parent));
+            let value = self.index.overlaps(graph, Some(node), IN_DOUBT).then_some(true.into());
+            if (is_a(graph, node, program.place) || is_a(graph, node, program.net))
+                && !is_shown
+                && graph.own(node, key) != value.as_ref()
+            {
+                // The property is declared as a bool, so the graph takes it.
+                self.edit(|graph| graph.set(node, key, value)).ok();
+            }
+        }
     }
 
     fn search_again(&mut self, spot: Spot, slot: Slot) -> Result<(), (usize, Halt)> {

@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 use super::index::upwards;
 use super::{Clock, Index, Slot};
 use crate::program::Compiled;
-use crate::rule::{ClassId, Count, Role, Shape, UNWATCHED};
+use crate::rule::{ClassId, IN_DOUBT, Position, Role, Shape};
 
 /// Trying this many nodes nearby is quicker than following a link.
 const FEW: usize = 16;
@@ -31,6 +31,8 @@ pub(crate) struct View<'a> {
     pub index: &'a Index,
     pub clock: &'a Clock,
     pub work: Cell<i64>,
+    /// True to find possible matches of any rule, so as to say what keeps them from being certain.
+    pub explaining: bool,
 }
 
 /// Positions filled so far.
@@ -64,7 +66,7 @@ impl<'a> View<'a> {
         clock: &'a Clock,
         work: i64,
     ) -> Self {
-        Self { program, graph, index, clock, work: Cell::new(work) }
+        Self { program, graph, index, clock, work: Cell::new(work), explaining: false }
     }
 
     #[inline]
@@ -87,7 +89,8 @@ impl<'a> View<'a> {
         let fewest =
             classes.map(|(at, class)| (at, index.members(class))).min_by_key(|(_, members)| members.len());
         let (first, members) = fewest.unwrap_or_default();
-        (first, members.iter().copied().map(Some).chain(fewest.is_none().then_some(None)))
+        let nodeless = fewest.is_none() || self.expects_stranger(shape, first);
+        (first, members.iter().copied().map(Some).chain(nodeless.then_some(None)))
     }
 
     /// Every way to fill the positions that has `slot` at position `first`.
@@ -107,27 +110,25 @@ impl<'a> View<'a> {
     pub fn admits(&self, shape: &Shape, slots: &[Slot]) -> bool {
         let mut partial = Partial { shape, slots: slots.into(), filled: 0 };
         slots.iter().enumerate().all(|(position, slot)| {
-            let fits = self.index.plays(*slot, shape.positions[position].role)
-                && self.fits(&partial, position, *slot);
+            let fits = self.plays(shape, position, *slot) && self.fits(&partial, position, *slot);
             partial.filled |= 1 << position;
             fits
         })
     }
 
+    /// Whether the slot is of the position's class, or stands for a stranger who may fill it.
     #[inline]
-    pub fn satisfies(&self, slot: Slot, count: &Count) -> bool {
-        self.index.below(slot, count.class) >= count.least && self.is_within_most(slot, count)
-    }
-
-    /// Not knowing is not absence.
-    #[inline]
-    pub fn is_within_most(&self, slot: Slot, count: &Count) -> bool {
-        count.most.is_none_or(|most| self.index.below(slot, count.class) <= most && !self.is_unwatched(slot))
+    fn plays(&self, shape: &Shape, at: usize, slot: Slot) -> bool {
+        self.index.plays(slot, shape.positions[at].role) || slot.is_none() && self.expects_stranger(shape, at)
     }
 
     #[inline]
-    pub fn is_unwatched(&self, slot: Slot) -> bool {
-        self.index.overlaps(self.graph, slot, UNWATCHED)
+    fn expects_stranger(&self, shape: &Shape, at: usize) -> bool {
+        let position = &shape.positions[at];
+        position.stranger
+            && self.takes_possible(shape)
+            && !self.index.members(IN_DOUBT).is_empty()
+            && (position.parent.is_some() || self.is_in_doubt(None))
     }
 
     /// Visits the members of a class below a slot, going down only where there are some.
@@ -169,9 +170,7 @@ impl<'a> View<'a> {
         found: &mut impl FnMut(&[Slot]) -> Flow,
     ) -> Flow {
         self.spend(1)?;
-        if !self.index.plays(slot, partial.shape.positions[position].role)
-            || !self.fits(partial, position, slot)
-        {
+        if !self.plays(partial.shape, position, slot) || !self.fits(partial, position, slot) {
             return Flow::Continue(());
         }
         partial.slots[position] = slot;
@@ -196,7 +195,7 @@ impl<'a> View<'a> {
         let position = &positions[at];
         let child = partial
             .filled()
-            .filter(|other| positions[*other].parent == Some(at))
+            .filter(|other| positions[*other].parent == Some(at) && partial.slots[*other].is_some())
             .min_by_key(|other| positions[*other].deep);
         let class = match (
             position.role,
@@ -209,8 +208,15 @@ impl<'a> View<'a> {
                     .try_for_each(|slot| self.fill(partial, at, slot, plan, found));
             }
             (Role::Node(class), None) => class,
-            (Role::Around, None) => unreachable!("a plan comes to an unwritten parent only from its child"),
+            // A plan comes to an unwritten parent only from its child, so that child is a stranger.
+            (Role::Around, None) => {
+                let slots = self.slots_in_doubt();
+                return slots.into_iter().try_for_each(|slot| self.fill(partial, at, slot, plan, found));
+            }
         };
+        if self.expects_stranger(partial.shape, at) {
+            self.fill(partial, at, None, plan, found)?;
+        }
         let members = self.index.members(class);
         let mut enclosing = std::iter::successors(position.parent, |parent| positions[*parent].parent);
         let around = enclosing.find_map(|parent| Some((parent, partial.get(parent)?)));
@@ -246,23 +252,33 @@ impl<'a> View<'a> {
     fn fits(&self, partial: &Partial, at: usize, slot: Slot) -> bool {
         let (graph, positions) = (self.graph, &partial.shape.positions);
         let position = &positions[at];
-        if !position.counts.iter().all(|count| self.satisfies(slot, count))
-            || position.exact.is_some_and(|exact| graph.children_of(slot).len() != exact)
-        {
+        let suits = if !self.takes_possible(partial.shape) {
+            self.is_certain(position, slot)
+        } else {
+            let may_list_all = |exact| graph.children_of(slot).len() == exact || self.index.doubts_anyone();
+            slot.is_none() && position.stranger
+                || position.counts.iter().all(|count| self.satisfies(slot, count, true))
+                    && position.exact.is_none_or(may_list_all)
+        };
+        if !suits {
             return false;
         }
         let written = slot.filter(|_| position.class().is_some());
         let related = partial.filled().all(|index| {
             let (other, theirs) = (&positions[index], partial.slots[index]);
-            let inside =
-                |child: Slot, parent, deep| child.is_some_and(|child| self.is_in(child, parent, deep));
+            let inside = |child: Slot, of: &Position, parent| match (child, of.class()) {
+                (Some(child), _) => self.is_in(child, parent, of.deep),
+                (None, class) => class.is_some_and(|class| self.may_hold_stranger(parent, class, of.deep)),
+            };
             if position.parent == Some(index) {
-                return inside(slot, theirs, position.deep);
+                return inside(slot, position, theirs);
             } else if other.parent == Some(at) {
-                return inside(theirs, slot, other.deep);
+                return inside(theirs, other, slot);
             }
             let (Some(node), Some(theirs), Role::Node(_)) = (written, theirs, other.role) else {
-                return true;
+                // Of two identical positions, a stranger fills the later.
+                return (position.twin != Some(index) || slot.is_none())
+                    && (other.twin != Some(at) || theirs.is_none());
             };
             node != theirs
                 && (position.apart >> index & 1 == 0

@@ -151,7 +151,8 @@ impl Table {
     pub fn judged(&mut self, id: u32, verdict: Verdict) {
         let Some(row) = &mut self.rows[id as usize] else { return };
         let old = std::mem::replace(&mut row.verdict, verdict);
-        self.news.extend((old.holds != verdict.holds).then(|| row.key.clone()));
+        self.news
+            .extend(((old.holds, old.certain) != (verdict.holds, verdict.certain)).then(|| row.key.clone()));
         if old.until != verdict.until {
             if let Some(until) = old.until {
                 self.deadlines.remove(&(until, id));

@@ -3,7 +3,7 @@
 use bifrost_bigraph::{Controls, Key, geometry};
 
 use crate::RuleKind;
-use crate::rule::{Class, ClassId, Expr, MEMBER, Role, Rule, UNWATCHED};
+use crate::rule::{Class, ClassId, Expr, IN_DOUBT, MEMBER, Role, Rule, UNACCOUNTED};
 
 /// One position of one rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,6 +14,7 @@ pub(crate) struct Spot {
 
 #[derive(Default)]
 pub(crate) struct Triggers {
+    /// Each class, and then the [doubtful part](super::Index::doubtful) of each.
     pub classes: Vec<OfClass>,
     /// The classes that a node of each control could be in.
     pub controls: Vec<Vec<ClassId>>,
@@ -37,6 +38,8 @@ pub(crate) struct OfClass {
     pub counters: Vec<Counter>,
     /// Whether anything needs to know how many members are below each node.
     pub tallied: bool,
+    /// True if a stranger could be a member.
+    pub strangers: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -79,6 +82,7 @@ impl Triggers {
                 triggers.classes[id as usize].tallied = true;
                 continue;
             };
+            triggers.classes[id as usize].strangers = class.admits_people(false, controls);
             for control in controls.iter().filter(|control| controls.is_a(*control, *base)) {
                 triggers.controls[control.index()].push(id);
             }
@@ -104,6 +108,13 @@ impl Triggers {
             class.tallied |= !class.counters.is_empty() || !class.carried.is_empty();
             class.counters.sort_by_key(|counter| counter.role);
         }
+        let doubtful = |class: &OfClass| OfClass {
+            member: class.member.clone(),
+            counters: class.counters.iter().map(|counter| Counter { bounds: None, ..*counter }).collect(),
+            tallied: class.tallied,
+            ..OfClass::default()
+        };
+        triggers.classes.extend(triggers.classes.iter().map(doubtful).collect::<Vec<_>>());
         triggers
     }
 
@@ -114,6 +125,11 @@ impl Triggers {
     fn key_mut(&mut self, key: Key) -> &mut OfKey {
         self.keys.resize(self.keys.len().max(key.index() + 1), OfKey::default());
         &mut self.keys[key.index()]
+    }
+
+    /// Has the spot looked at again whenever a mark of the class comes or goes at, inside or around its node.
+    fn heed(&mut self, mark: ClassId, spot: Spot, role: Role) {
+        add(&mut self.classes[mark as usize].counters, Counter { spot, role, bounds: None });
     }
 
     fn add_positions(&mut self, rule: &Rule, number: u16, wanderer: Option<usize>) {
@@ -127,14 +143,22 @@ impl Triggers {
                     Counter { spot, role: position.role, bounds },
                 );
             }
-            let mut absences = rule.shape.conditions.iter().filter_map(|condition| condition.absence);
-            if position.counts.iter().any(|count| count.most.is_some()) || absences.any(|(at, _)| at == index)
+            let takes_possible = rule.shape.takes_possible;
+            if position.exact.is_some()
+                || position.counts.iter().any(|it| takes_possible || it.most.is_some())
             {
-                self.classes[UNWATCHED as usize].counters.push(Counter {
-                    spot,
-                    role: position.role,
-                    bounds: None,
-                });
+                self.heed(IN_DOUBT, spot, position.role);
+            }
+            if takes_possible && position.exact.is_some() {
+                self.heed(UNACCOUNTED, spot, position.role);
+            }
+            match position.parent {
+                _ if !takes_possible || !position.stranger => {}
+                Some(parent) => {
+                    let role = rule.shape.positions[parent].role;
+                    self.heed(IN_DOUBT, Spot { position: parent as u8, ..spot }, role);
+                }
+                None => self.heed(IN_DOUBT, spot, Role::Scope),
             }
             let Some(class) = position.class() else { continue };
             for (port, ..) in &position.joins {
@@ -184,6 +208,7 @@ impl Triggers {
             Expr::Count(index, class, _) | Expr::Marked(index, class) => {
                 let (role, spot) = at(*index);
                 add(&mut self.classes[*class as usize].counters, Counter { spot, role, bounds: None });
+                self.heed(IN_DOUBT, spot, role);
                 member_keys(expr, |key| add(&mut self.key_mut(key).counted, *class));
             }
             _ => {}

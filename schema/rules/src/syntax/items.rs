@@ -9,7 +9,7 @@ use crate::RuleKind;
 use crate::faults::{Faults, Reported};
 
 const ITEMS: [&str; 5] = ["const", "control", "react", "hold", "invariant"];
-const CLAUSES: [&str; 6] = ["if", "effect", "while", "wait", "linger", "priority"];
+const CLAUSES: [&str; 7] = ["even", "if", "effect", "while", "wait", "linger", "priority"];
 
 pub(crate) fn parse_file(source: &Source, faults: &mut Faults) -> File {
     let mut parser = Parser::new(source, faults);
@@ -122,6 +122,7 @@ impl Parser<'_> {
             effects,
             whiles,
             settings,
+            even_in_doubt: None,
         })
     }
 
@@ -140,6 +141,10 @@ impl Parser<'_> {
             rule.whiles.push(self.call()?);
         } else if ["wait", "linger", "priority"].iter().any(|setting| self.is(0, setting)) {
             rule.settings.push((self.word("a setting", "")?, self.expression()?));
+        } else if self.is(0, "even") {
+            let start = self.advance().start;
+            ["in", "doubt"].iter().try_for_each(|word| self.expect(word, "write `even in doubt`"))?;
+            rule.even_in_doubt = Some(self.since(start));
         } else {
             return Ok(false);
         }

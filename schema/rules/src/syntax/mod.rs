@@ -49,6 +49,8 @@ pub(crate) struct Rule {
     pub whiles: Vec<Call>,
     /// `wait`, `linger` and `priority`.
     pub settings: Vec<(Word, Expr)>,
+    /// Where it says `even in doubt`, if it does.
+    pub even_in_doubt: Option<Span>,
 }
 
 /// Regions, which `||` separates, of siblings, which `|` separates.

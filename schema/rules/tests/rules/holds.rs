@@ -1,6 +1,7 @@
 //! Holds: undone when their matches end, blind to their own changes, waiting and lingering.
 
 use bifrost_bigraph::Edit;
+use bifrost_rules::Doubt;
 use jiff::SignedDuration;
 
 use crate::site::{Site, linking, moving, node};
@@ -173,7 +174,10 @@ fn it_never_lingers_past_a_broken_absence() {
             site.leave("ada");
         }
         let mut blinded = site.engine.clone();
-        assert_eq!(blinded.set_unwatched("london", true, site.now).ended.len(), 1);
+        assert_eq!(
+            blinded.observe(&[], &[(Doubt::Place("london".into()), true)], site.now).unwrap().ended.len(),
+            1
+        );
         site.enter("visitor", "desk");
         assert_eq!((site.is_open(), site.engine.next_deadline()), (false, None));
     }

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod cases;
+mod doubt;
 mod errors;
 mod fuzz;
 mod guards;

@@ -1,6 +1,7 @@
 //! The private meeting: a quorum opens an aperture, and a visitor shuts it.
 
 use bifrost_bigraph::Edit;
+use bifrost_rules::Doubt;
 
 use crate::site::{Site, node};
 
@@ -76,12 +77,15 @@ fn an_edit_under_a_hold_is_stored_and_shows_when_the_hold_ends() {
 fn a_silent_source_is_not_an_empty_room() {
     let mut site = in_session();
     for (place, open) in [("desk", false), ("room", false), ("london", false), ("lobby", true)] {
-        site.call(|engine, now| engine.set_unwatched(place, true, now));
+        site.doubt(Doubt::Place(place.into()), true);
         assert_eq!(site.is_open(), open, "{place}");
         if !open {
-            site.explains("share", "a required source is silent, so unauthorised people cannot be ruled out");
+            site.explains(
+                "share",
+                &format!("{place} is in doubt, so unauthorised people cannot be ruled out"),
+            );
         }
-        site.call(|engine, now| engine.set_unwatched(place, false, now));
+        site.doubt(Doubt::Place(place.into()), false);
         assert!(site.is_open());
     }
 }

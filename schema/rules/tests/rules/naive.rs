@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use bifrost_bigraph::{Edit, Graph, NodeId, Value};
-use bifrost_rules::{Engine, Lifetime};
+use bifrost_rules::{Doubt, Engine, Lifetime};
 use jiff::{SignedDuration, Timestamp};
-use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use rand::{RngExt, SeedableRng, seq::IndexedRandom, seq::IteratorRandom};
 use rand_chacha::ChaCha8Rng as Random;
 
-use crate::site::{Site, breaches, compile, linking, node};
+use crate::site::{Site, compile, linking, node};
 
 const CONTROLS: [&str; 6] = ["Room", "MeetingRoom", "Zone", "Person", "Person", "Mic"];
 const DECLARED: &str = "control Place { v: int = 0; until: time; } control Person { v: int = 0; until: time; } control Device { v: int = 0; until: time; }";
@@ -20,6 +20,8 @@ struct Part {
     control: &'static str,
     /// `v` is at least this.
     least: Option<i64>,
+    /// For a person, what `authorized` must be.
+    authorized: Option<bool>,
     /// `until` is still to come.
     timed: bool,
     link: Option<usize>,
@@ -38,8 +40,10 @@ fn part(random: &mut Random, depth: usize, alone: bool) -> Part {
         let open = random.random_bool(0.7) || parts.iter().any(|part| part.any || part.count.is_some());
         (parts, open)
     });
+    let control = *CONTROLS.choose(random).unwrap();
     Part {
-        control: CONTROLS.choose(random).unwrap(),
+        control,
+        authorized: (control == "Person" && random.random_bool(0.6)).then(|| random.random_bool(0.5)),
         least: random.random_bool(0.25).then(|| random.random_range(1..3)),
         timed: random.random_bool(0.1),
         link: (count.is_none() && random.random_bool(0.2)).then(|| random.random_range(0..2)),
@@ -58,6 +62,7 @@ impl fmt::Display for Part {
             None => write!(f, "{}{}{{", if self.any { "any " } else { "" }, self.control)?,
         }
         self.least.iter().try_for_each(|least| write!(f, "v >= {least}, "))?;
+        self.authorized.iter().try_for_each(|authorized| write!(f, "authorized = {authorized}, "))?;
         f.write_str(if self.timed { "until > now}" } else { "}" })?;
         self.link.iter().try_for_each(|link| write!(f, "[net = x{link}]"))?;
         self.inside.iter().try_for_each(|(parts, open)| {
@@ -67,46 +72,88 @@ impl fmt::Display for Part {
     }
 }
 
-/// Nodes that fill some parts, each with its link variable.
-type Filling = Vec<(NodeId, Option<usize>)>;
+/// Nodes that fill some parts, each with its link variable. A stranger has no node.
+type Filling = Vec<(Option<NodeId>, Option<usize>)>;
+/// The names in each match, in order.
+type Matches = BTreeSet<Vec<String>>;
 
+/// Finds the certain matches, or else the possible ones, straight from the manual's definitions.
+#[derive(Clone, Copy)]
 struct Naive<'a> {
     graph: &'a Graph,
-    now: Timestamp,
-    unwatched: &'a BTreeSet<String>,
+    /// Nothing, while the clock is not trusted.
+    now: Option<Timestamp>,
+    doubts: &'a BTreeSet<Doubt>,
+    possible: bool,
 }
 
 impl Naive<'_> {
+    /// The other question. One node too many breaks a certain bound if it is only possible, and the reverse.
+    fn opposite(&self) -> Self {
+        Self { possible: !self.possible, ..*self }
+    }
+
+    fn places_in_doubt(&self) -> impl Iterator<Item = NodeId> {
+        self.graph.nodes().filter(|node| self.doubts.contains(&Doubt::Place(self.graph.id(*node).into())))
+    }
+
+    fn is_covered(&self, node: NodeId) -> bool {
+        self.places_in_doubt().any(|place| node == place || self.graph.is_inside(node, place))
+    }
+
+    fn has_doubt_below(&self, slot: Option<NodeId>) -> bool {
+        self.places_in_doubt().any(|place| slot.is_none_or(|node| self.graph.is_inside(place, node)))
+    }
+
+    fn is_open(&self, node: NodeId) -> bool {
+        self.places_in_doubt().any(|place| place == node)
+            || self.graph.is_a(node, "Place") && self.is_covered(node)
+    }
+
+    fn may_have_gone(&self, node: NodeId) -> bool {
+        self.graph.is_a(node, "Person")
+            && (self.doubts.contains(&Doubt::Presence(self.graph.id(node).into()))
+                || self.graph.prop(node, "authorized") == Some(&true.into()) && self.is_covered(node))
+    }
+
+    fn has_stranger(&self, part: &Part, parent: Option<NodeId>, deep: bool) -> bool {
+        (self.possible && part.control == "Person" && part.authorized != Some(true))
+            && (parent.is_some_and(|node| self.is_open(node)) || deep && self.has_doubt_below(parent))
+    }
+
     fn suits(&self, part: &Part, node: NodeId) -> bool {
         let graph = self.graph;
+        let stale = self.doubts.contains(&Doubt::Reading(graph.id(node).into(), "v".into()));
+        let enough = |least| graph.prop(node, "v").unwrap().as_int().unwrap() >= least;
+        let in_time = |now| matches!(graph.prop(node, "until"), Some(Value::Time(until)) if *until > now);
         graph.is_a(node, part.control)
-            && part.least.is_none_or(|least| graph.prop(node, "v").unwrap().as_int().unwrap() >= least)
-            && (!part.timed
-                || matches!(graph.prop(node, "until"), Some(Value::Time(until)) if *until > self.now))
+            && (self.possible || !self.may_have_gone(node))
+            && part.authorized.is_none_or(|it| graph.prop(node, "authorized") == Some(&it.into()))
+            && part.least.is_none_or(|least| if stale { self.possible } else { enough(least) })
+            && (!part.timed || self.now.map_or(self.possible, in_time))
     }
 
-    fn below(&self, parent: Option<NodeId>) -> impl Iterator<Item = NodeId> {
-        self.graph.nodes().filter(move |node| parent.is_none_or(|parent| self.graph.is_inside(*node, parent)))
-    }
-
-    fn is_unwatched(&self, slot: Option<NodeId>) -> bool {
-        let mut marked = self.unwatched.iter().filter_map(|id| self.graph.find(id));
-        marked.any(|mark| {
-            slot.is_none_or(|node| {
-                node == mark || self.graph.is_inside(node, mark) || self.graph.is_inside(mark, node)
-            })
-        })
+    fn below(&self, part: &Part, parent: Option<NodeId>) -> impl Iterator<Item = NodeId> {
+        let inside = move |node: &NodeId| parent.is_none_or(|parent| self.graph.is_inside(*node, parent));
+        self.graph.nodes().filter(inside).filter(|node| self.suits(part, *node))
     }
 
     fn fill(&self, parts: &[Part], parent: Option<NodeId>) -> Vec<Filling> {
         let Some((part, rest)) = parts.split_first() else { return vec![Vec::new()] };
-        let found = self.below(parent).filter(|node| self.suits(part, *node));
         let firsts: Vec<Filling> = if let Some((least, most)) = part.count {
-            let holds = (least..=most).contains(&found.count()) && (most == 99 || !self.is_unwatched(parent));
-            holds.then(Vec::new).into_iter().collect()
+            let enough = self.below(part, parent).count() >= least || self.has_stranger(part, parent, true);
+            let unwatched = self.has_doubt_below(parent) || parent.is_some_and(|node| self.is_covered(node));
+            let few = most == 99
+                || self.opposite().below(part, parent).count() <= most && (self.possible || !unwatched);
+            (enough && few).then(Vec::new).into_iter().collect()
         } else {
-            let found = found.filter(|node| part.any || self.graph.parent(*node) == parent);
-            found.flat_map(|node| self.fill_node(part, node)).collect()
+            let found =
+                self.below(part, parent).filter(|node| part.any || self.graph.parent(*node) == parent);
+            let stranger = self.has_stranger(part, parent, part.any).then(|| vec![(None, part.link)]);
+            found
+                .flat_map(|node| self.fill_node(part, node))
+                .chain(stranger.filter(|_| part.is_bare()))
+                .collect()
         };
         let rests = self.fill(rest, parent);
         firsts.iter().flat_map(|first| rests.iter().map(|rest| [&first[..], rest].concat())).collect()
@@ -114,39 +161,94 @@ impl Naive<'_> {
 
     fn fill_node(&self, part: &Part, node: NodeId) -> Vec<Filling> {
         let (parts, open) = part.inside.as_ref().map_or((&[][..], true), |(parts, open)| (parts, *open));
-        let fits = open || self.graph.children(node).len() == parts.len();
-        let inner = self.fill(parts, Some(node)).into_iter().filter(|_| fits);
-        inner.map(|inner| [&[(node, part.link)][..], &inner].concat()).collect()
+        let lists_all = |inner: &Filling| {
+            let listed = |child: &NodeId| inner.iter().any(|(node, _)| *node == Some(*child));
+            let mut others = self.graph.children(node).iter().filter(|child| !listed(child));
+            others.all(|child| self.possible && self.may_have_gone(*child))
+                && (self.possible || !self.is_open(node))
+        };
+        let inner = self.fill(parts, Some(node)).into_iter().filter(|inner| open || lists_all(inner));
+        inner.map(|inner| [&[(Some(node), part.link)][..], &inner].concat()).collect()
     }
 
-    fn matches(&self, regions: &[Vec<Part>]) -> BTreeSet<BTreeSet<String>> {
+    fn region(&self, parts: &[Part]) -> Vec<Filling> {
+        match parts {
+            [part] if part.count.is_none() => self.fill(&[Part { any: true, ..part.clone() }], None),
+            _ => {
+                let has_nodes = parts.iter().any(|part| part.count.is_none());
+                let parents = self.graph.nodes().filter(|_| has_nodes).map(Some).chain([None]);
+                parents.flat_map(|parent| self.fill(parts, parent)).collect()
+            }
+        }
+    }
+
+    fn matches(&self, regions: &[Vec<Part>]) -> Matches {
         let graph = self.graph;
-        let related = |a: NodeId, b: NodeId| a == b || graph.is_inside(a, b) || graph.is_inside(b, a);
+        let related = |(a, b): (NodeId, NodeId)| a == b || graph.is_inside(a, b) || graph.is_inside(b, a);
         let mut fillings: Vec<Filling> = vec![Vec::new()];
         for region in regions {
-            let has_nodes = region.iter().any(|part| part.count.is_none());
-            let parents = graph.nodes().filter(|_| has_nodes).map(Some).chain([None]);
-            let options: Vec<Filling> = parents.flat_map(|parent| self.fill(region, parent)).collect();
+            let options = self.region(region);
             let pairs =
                 fillings.iter().flat_map(|earlier| options.iter().map(move |option| (earlier, option)));
             let apart = pairs.filter(|(earlier, option)| {
-                !earlier.iter().any(|a| option.iter().any(|b| related(a.0, b.0)))
+                !earlier.iter().any(|a| option.iter().any(|b| a.0.zip(b.0).is_some_and(related)))
             });
             fillings = apart.map(|(earlier, option)| [&earlier[..], option].concat()).collect();
         }
         let link = |node| graph.ports(node).next();
         fillings.retain(|filling| {
             filling.iter().enumerate().all(|(at, (a, x))| {
+                let shares_link = |(other, (_, y)): (usize, &(_, _))| other != at && x.is_some() && x == y;
+                let Some(a) = a else { return !filling.iter().enumerate().any(shares_link) };
+                let earlier = filling[..at].iter().filter_map(|(b, y)| Some(((*b)?, y)));
                 (x.is_none() || link(*a).is_some())
-                    && filling[..at]
-                        .iter()
-                        .all(|(b, y)| a != b && (x.is_none() || x != y || link(*a) == link(*b)))
+                    && earlier
+                        .into_iter()
+                        .all(|(b, y)| *a != b && (x.is_none() || x != y || link(*a) == link(b)))
             })
         });
-        fillings
-            .iter()
-            .map(|filling| filling.iter().map(|(node, _)| graph.id(*node).to_owned()).collect())
-            .collect()
+        let name = |(node, _): &(Option<NodeId>, _)| node.map_or("stranger", |node| graph.id(node));
+        fillings.iter().map(|filling| sorted(filling.iter().map(name))).collect()
+    }
+}
+
+impl Part {
+    /// True if it asks for nothing inside its node, which is all that can be assumed of a stranger.
+    fn is_bare(&self) -> bool {
+        let mut inside = self.inside.iter().flat_map(|(parts, _)| parts);
+        inside.all(|part| part.count == Some((0, 0)) && !part.timed)
+    }
+}
+
+fn sorted<'a>(names: impl Iterator<Item = &'a str>) -> Vec<String> {
+    let mut names: Vec<_> = names.map(str::to_owned).collect();
+    names.sort();
+    names
+}
+
+/// The matches of an invariant, read from its alarms. Each that is not certain must say why.
+fn breaches(engine: &Engine, rule: &str, possible: bool) -> Matches {
+    let alarms = engine.alarms();
+    let messages = alarms.iter().filter(|alarm| alarm.rule == rule).map(|alarm| &alarm.message);
+    let names = |message: &String| {
+        let nodes = message.split_once(" at ").unwrap().1;
+        let (nodes, why) = nodes.split_once(": ").unwrap_or((nodes, ""));
+        assert_eq!(why.is_empty(), !message.contains("may be broken"), "{message}");
+        let nodes =
+            nodes.replace("this agent", "").replace("a stranger", "stranger").replace(['(', ',', ')'], "");
+        sorted(nodes.split_whitespace().map(|path| path.rsplit('/').next().unwrap()))
+    };
+    messages.filter(|message| possible || !message.contains("may be broken")).map(names).collect()
+}
+
+/// Ends one of the doubts, or begins one.
+fn doubt(random: &mut Random, doubts: &BTreeSet<Doubt>) -> (Doubt, bool) {
+    let id = format!("n{}", random.random_range(0..12)).into();
+    match (random.random_range(0..8), doubts.iter().choose(random)) {
+        (0..4, Some(standing)) => (standing.clone(), false),
+        (4, _) => (Doubt::Reading(id, "v".into()), true),
+        (5, _) => (Doubt::Presence(id), true),
+        _ => (Doubt::Place(id), true),
     }
 }
 
@@ -154,21 +256,23 @@ impl Naive<'_> {
 fn edit(random: &mut Random, graph: &Graph, now: Timestamp) -> Edit {
     let [id, other] = [(); 2].map(|()| format!("n{}", random.random_range(0..12)));
     let parent = graph.find(&other).map(|_| other);
-    match random.random_range(0..12) {
+    match random.random_range(0..13) {
         _ if graph.find(&id).is_none() => {
-            Edit::Add(node(&id, CONTROLS.choose(random).unwrap(), &parent.unwrap_or_default()))
+            let spec = node(&id, CONTROLS.choose(random).unwrap(), &parent.unwrap_or_default());
+            Edit::Add(spec.with("authorized", random.random_bool(0.5)))
         }
         0 => Edit::Remove { id },
         1..=5 => Edit::Move { id, parent },
         6 | 7 => Edit::set(id, "v", random.random_range(0..3)),
         8 => Edit::set(id, "until", now + SignedDuration::from_mins(random.random_range(1..20))),
+        10 => Edit::set(id, "authorized", random.random_bool(0.5)),
         9 => Edit::Unlink { id, port: "net".into() },
         _ => linking(&id, ["l0", "l1"].choose(random).unwrap()),
     }
 }
 
-/// Returns how many of the comparisons had a match in them, and how many there were.
-fn agree(seed: u64) -> (usize, usize) {
+/// Returns how many comparisons had a certain match, how many had one that was only possible, and how many there were.
+fn agree(seed: u64) -> [usize; 3] {
     let random = &mut Random::seed_from_u64(seed);
     let patterns: Vec<Vec<Vec<Part>>> = (0..6)
         .map(|_| {
@@ -190,10 +294,15 @@ fn agree(seed: u64) -> (usize, usize) {
     let rules: String = patterns
         .iter()
         .enumerate()
-        .map(|(n, regions)| format!("invariant p{n} = never {};\n", text(regions)))
+        .map(|(n, regions)| {
+            format!(
+                "invariant p{n} = never {0}; hold plain{n} = {0}; hold wary{n} = {0} even in doubt;\n",
+                text(regions)
+            )
+        })
         .collect();
     let mut site = Site::with(&(DECLARED.to_owned() + &rules), &[]);
-    let (mut unwatched, mut matched, mut compared) = (BTreeSet::new(), 0, 0);
+    let (mut doubts, mut trusted, mut tally) = (BTreeSet::new(), true, [0; 3]);
     for step in 0..60 {
         site.pass("1m");
         let edits: Vec<_> =
@@ -204,29 +313,53 @@ fn agree(seed: u64) -> (usize, usize) {
             outcome.declared.clear();
             site.take(outcome);
         }
-        if random.random_bool(0.1) {
-            let id = unwatched.first().cloned().unwrap_or_else(|| edits[0].id().to_owned());
-            let silent = !unwatched.remove(&id) && unwatched.insert(id.clone());
-            site.call(|engine, now| engine.set_unwatched(&id, silent, now));
+        if random.random_bool(0.3) {
+            let (doubt, begins) = doubt(random, &doubts);
+            let edits = [edit(random, site.engine.graph(), site.now)];
+            if let Ok(outcome) = site.engine.observe(&edits, &[(doubt.clone(), begins)], site.now) {
+                site.take(outcome);
+                let _ = if begins { doubts.insert(doubt) } else { doubts.remove(&doubt) };
+            }
         }
-        let naive = Naive { graph: site.engine.graph(), now: site.now, unwatched: &unwatched };
+        if random.random_bool(if trusted { 0.03 } else { 0.2 }) {
+            trusted = !trusted;
+            site.call(|engine, now| engine.set_clock_trusted(trusted, now));
+        }
+        let (engine, now) = (&site.engine, trusted.then_some(site.now));
+        let naive = Naive { graph: engine.graph(), now, doubts: &doubts, possible: false };
+        for place in naive.graph.nodes().filter(|node| naive.graph.is_a(*node, "Place")) {
+            let expected = naive.is_covered(place) || naive.has_doubt_below(Some(place));
+            assert_eq!(naive.graph.prop(place, "doubt"), Some(&expected.into()), "seed {seed}, step {step}");
+        }
         for (number, regions) in patterns.iter().enumerate() {
-            let expected = naive.matches(regions);
-            assert_eq!(
-                breaches(&site.engine, &format!("p{number}")),
-                expected,
-                "seed {seed}, step {step}: {}",
-                text(regions)
-            );
-            (matched, compared) = (matched + usize::from(!expected.is_empty()), compared + 1);
+            let expected = [(naive, "plain"), (naive.opposite(), "wary")].map(|(naive, hold)| {
+                let expected = naive.matches(regions);
+                let context = || format!("seed {seed}, step {step}, {hold}: {}\n{doubts:?}", text(regions));
+                assert_eq!(
+                    breaches(engine, &format!("p{number}"), naive.possible),
+                    expected,
+                    "{}",
+                    context()
+                );
+                assert_eq!(engine.holds(&format!("{hold}{number}")), !expected.is_empty(), "{}", context());
+                expected
+            });
+            tally[0] += usize::from(!expected[0].is_empty());
+            tally[1] += usize::from(expected[0] != expected[1]);
+            tally[2] += 1;
         }
     }
-    (matched, compared)
+    tally
 }
 
 fn agree_for(seeds: std::ops::Range<u64>) {
-    let (matched, compared) = seeds.map(agree).fold((0, 0), |all, one| (all.0 + one.0, all.1 + one.1));
-    assert!(matched * 8 > compared, "only {matched} of {compared} comparisons had a match");
+    let add = |all: [usize; 3], one: [usize; 3]| [0, 1, 2].map(|at| all[at] + one[at]);
+    let [certain, possible, compared] = seeds.map(agree).fold([0; 3], add);
+    assert!(certain * 8 > compared, "only {certain} of {compared} comparisons had a certain match");
+    assert!(
+        possible * 20 > compared,
+        "only {possible} of {compared} comparisons had one that was just possible"
+    );
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bifrost_bigraph::{Edit, Graph, NodeSpec, Value};
 use bifrost_rules::{
-    Alarm, AlarmKind, Context, Declared, Effect, Engine, Lifetime, Memory, Outcome, Program, Rejected,
+    Alarm, AlarmKind, Context, Declared, Doubt, Effect, Engine, Lifetime, Memory, Outcome, Program, Rejected,
     Restart,
 };
 use bifrost_source::Source;
@@ -161,6 +161,10 @@ impl Site {
 
     pub fn observe(&mut self, edits: &[Edit]) {
         self.call(|engine, now| engine.submit(edits, Lifetime::Observed, now).unwrap());
+    }
+
+    pub fn doubt(&mut self, doubt: Doubt, begins: bool) {
+        self.call(|engine, now| engine.observe(&[], &[(doubt, begins)], now).unwrap());
     }
 
     pub fn declare(&mut self, edits: &[Edit]) -> Result<(), Rejected> {
