@@ -14,14 +14,21 @@ mod session;
 mod streams;
 mod swarm;
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 pub use address::{Address, AddressError, DEFAULT_PORT};
 use bytes::Bytes;
+use futures::future::BoxFuture;
 pub use mesh::Mesh;
 
 /// An ed25519 public key, which is a peer's libp2p identity.
 pub type Key = [u8; 32];
+
+/// Looks up a host's addresses, or says why it has none.
+pub type Resolver = fn(String) -> BoxFuture<'static, Result<Vec<IpAddr>, String>>;
 
 /// The largest message, in bytes.
 pub const MAX_MESSAGE: usize = 16 << 20;

@@ -19,7 +19,7 @@ use libp2p::{
 };
 
 use crate::{
-    Admission, Event, Key, Route, Target, Traffic,
+    Admission, Event, Key, Resolver, Route, Target, Traffic,
     frame::Frame,
     lan::Lan,
     peer::{HEARTBEAT, Peer, Standing},
@@ -43,6 +43,7 @@ pub struct Mesh {
     /// The target and address of each dial of ours, until it has greeted us.
     dials: HashMap<ConnectionId, (String, Route)>,
     lookups: FuturesUnordered<BoxFuture<'static, dialling::Lookup>>,
+    resolver: Resolver,
     /// The standby relays that we have called on, and when each was last needed.
     borrowed: BTreeMap<String, Instant>,
     listeners: listening::Listeners,
@@ -69,6 +70,7 @@ impl Mesh {
             searches: BTreeMap::new(),
             dials: HashMap::new(),
             lookups: FuturesUnordered::new(),
+            resolver: dialling::system_resolver,
             borrowed: BTreeMap::new(),
             listeners: listening::Listeners::default(),
             lan: None,
@@ -77,6 +79,11 @@ impl Mesh {
             events: VecDeque::new(),
             traffic: Traffic::default(),
         })
+    }
+
+    /// Changes how targets' host names are looked up. At first the system's resolver is asked.
+    pub fn set_resolver(&mut self, resolver: Resolver) {
+        self.resolver = resolver;
     }
 
     /// Changes the card that new connections are shown.

@@ -80,7 +80,8 @@ impl Driver {
         shared: Arc<Shared>,
         on_event: Listener,
     ) -> anyhow::Result<Self> {
-        let mesh = Mesh::new(endpoint.secret(), routes::name(endpoint.member()), contacts::card(&endpoint))?;
+        let mesh =
+            routes::mesh(endpoint.secret(), routes::name(endpoint.member()), contacts::card(&endpoint))?;
         let (version, bytes) = endpoint.slice();
         let bytes = bytes.to_vec();
         let mut driver = Self {

@@ -57,7 +57,7 @@ impl Operator {
     ) -> anyhow::Result<Self> {
         let site = root.site();
         // A name above every other: agents never dial the operator, who therefore must not wait for them.
-        let mut mesh = Mesh::new(root.secret(), "~".into(), OPERATOR_CARD.into())?;
+        let mut mesh = routes::mesh(root.secret(), "~".into(), OPERATOR_CARD.into())?;
         let targets = agents.iter().map(|(place, declared)| {
             let name = routes::name(&Member { site, place: place.clone() });
             (place.clone(), Target { name, addresses: book.complete(place, declared), ..Target::default() })

@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use bifrost_mesh::{Address, DEFAULT_PORT, Target};
+use bifrost_mesh::{Address, DEFAULT_PORT, Mesh, Target};
 use bifrost_source::{Diagnostic, Source};
 use bifrost_sync::{Member, PublicKey};
 use bifrost_topology::Slice;
@@ -40,6 +40,15 @@ impl AddressBook {
         let declared = declared.iter().filter_map(|text| text.parse().ok());
         declared.chain(self.0.get(place).into_iter().flatten().cloned()).collect()
     }
+}
+
+/// A node of the mesh that can also reach `NAME.local`, which a static build's C library cannot.
+pub(super) fn mesh(secret: [u8; 32], name: String, card: bytes::Bytes) -> std::io::Result<Mesh> {
+    let mut mesh = Mesh::new(secret, name, card)?;
+    mesh.set_resolver(|host| {
+        Box::pin(async move { bifrost_host::net::resolve(&host).await.map_err(|error| format!("{error:#}")) })
+    });
+    Ok(mesh)
 }
 
 /// The name under which the mesh knows a member.

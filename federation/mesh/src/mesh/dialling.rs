@@ -30,6 +30,16 @@ const KEEP_IDLE_RELAY: Duration = Duration::from_secs(20);
 /// A target's name, what its DNS names resolved to, and the last failure among them.
 pub(super) type Lookup = (String, Vec<SocketAddr>, Option<String>);
 
+/// The system's resolver follows /etc/hosts, and a resolv.conf that DHCP rewrites.
+pub(super) fn system_resolver(
+    host: String,
+) -> futures::future::BoxFuture<'static, Result<Vec<std::net::IpAddr>, String>> {
+    Box::pin(async move {
+        let found = tokio::net::lookup_host((host, 0)).await.map_err(|error| error.to_string())?;
+        Ok(found.map(|address| address.ip()).collect())
+    })
+}
+
 impl Mesh {
     /// Takes every step that is due, for every target.
     pub(super) fn search(&mut self, now: Instant) {
@@ -137,20 +147,23 @@ impl Mesh {
 
     fn look_up(&mut self, name: &str) {
         let Some(search) = self.searches.get_mut(name).filter(|search| !search.resolving) else { return };
-        let hosts = search.target.addresses.iter().filter(|address| matches!(address, Address::Name(..)));
-        let hosts: Vec<_> = hosts.map(Address::to_string).collect();
+        let named = |address: &Address| match address {
+            Address::Name(host, port) => Some((host.clone(), *port)),
+            Address::Ip(_) => None,
+        };
+        let hosts: Vec<_> = search.target.addresses.iter().filter_map(named).collect();
         if hosts.is_empty() {
             return;
         }
         search.resolving = true;
-        let name = name.to_owned();
+        let (name, resolve) = (name.to_owned(), self.resolver);
         let lookup = async move {
             let (mut addresses, mut failure) = (Vec::new(), None);
-            for host in hosts {
-                // The system's resolver, because it follows /etc/hosts and a resolv.conf that DHCP rewrites.
-                match tokio::net::lookup_host(&host).await {
-                    Ok(found) => addresses.extend(found.take(MAX_ADDRESSES)),
-                    Err(error) => failure = Some(format!("{host}: {error}")),
+            for (host, port) in hosts {
+                match resolve(host.clone()).await {
+                    Ok(found) => addresses
+                        .extend(found.iter().take(MAX_ADDRESSES).map(|ip| SocketAddr::new(*ip, port))),
+                    Err(error) => failure = Some(format!("{host}:{port}: {error}")),
                 }
             }
             (name, addresses, failure)

@@ -12,6 +12,32 @@ fn agents_and_their_operator_find_each_other_on_a_lan_with_no_address_given() {
 }
 
 #[test]
+fn a_room_finds_a_parent_whose_address_ends_in_local() {
+    let Some(bed) = idle_office(false) else { return };
+    edit(&bed.topology(), "agent = {}", r#"agent = { address = "hq.local" }"#);
+    let std::net::IpAddr::V4(address) = bed.address(HQ) else { panic!("the backbone is IPv4") };
+    let responder = bed.udp(HQ, 5353);
+    responder.join_multicast_v4(&[224, 0, 0, 251].into(), &address).unwrap();
+    responder.set_nonblocking(true).unwrap();
+    for place in [HQ, EAST] {
+        reinvite(&bed, place, "1h");
+        bed.start(place);
+    }
+    let (name, mut query) = (b"\x02hq\x05local\0", [0; 1500]);
+    bed::wait_for("east joins", || {
+        while let Ok((length, asker)) = responder.recv_from(&mut query) {
+            if query[..length].windows(name.len()).any(|asked| asked == name) {
+                let (one_answer, a_record) =
+                    ([0x84, 0, 0, 0, 0, 1, 0, 0, 0, 0], [0, 1, 0, 1, 0, 0, 0, 10, 0, 4]);
+                let answer = [&query[..2], &one_answer, name, &a_record, &address.octets()].concat();
+                responder.send_to(&answer, asker).unwrap();
+            }
+        }
+        peer(&bed, EAST, HQ)["live"] == true
+    });
+}
+
+#[test]
 fn rooms_join_over_tcp_443_when_nothing_else_passes_and_meet_through_their_building() {
     let Some(bed) = idle_office(false) else { return };
     edit(&bed.topology(), "agent = {}", &format!("agent = {{ address = \"{}:443\" }}", bed.address(HQ)));
