@@ -18,6 +18,12 @@ pub(crate) const WANTED: &str = "use Raspberry Pi OS Lite (64-bit), bookworm or 
 const CMDLINE: &str = "cmdline.txt";
 const MOUNT: &str = "/boot/firmware";
 const COUNTRY: &str = "cfg80211.ieee80211_regdom=";
+/// A Pi's kernel starts with the memory cgroup off, and a container engine then drops every limit on memory.
+/// It is turned on for every Pi, since a later version of the topology may bring a container.
+const MEMORY_CGROUP: &str = "cgroup_enable=memory";
+/// What other tools leave for the first boot. Each would change the user, name or network after the installer.
+const CUSTOMISATIONS: [&str; 4] = ["rpi-preseed.toml", "custom.toml", "userconf", "userconf.txt"];
+const AFRESH: &str = "write the stock image again, with no customisation";
 /// The installer fails only if it cannot take these out again, and a reboot would then never end.
 const AROUND_RUN: [&str; 3] = [
     "systemd.run_success_action=reboot",
@@ -28,9 +34,9 @@ const AROUND_RUN: [&str; 3] = [
 /// What starts the installer.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mechanism {
-    /// Images that have `user-data`.
+    /// Systems that have `user-data`, and have never booted.
     CloudInit,
-    /// Earlier ones, through the kernel's command line.
+    /// All others, through the kernel's command line.
     SystemdRun,
 }
 
@@ -39,6 +45,9 @@ pub struct Mounted(PathBuf);
 
 /// The files at the top of a boot partition.
 pub(crate) trait Partition {
+    /// Whether it is on a card, which unlike a stock image may have started a Pi before.
+    const IS_CARD: bool;
+
     fn has(&self, name: &str) -> bool;
     fn read(&self, name: &str) -> io::Result<String>;
     fn write(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
@@ -71,6 +80,8 @@ impl Mounted {
 }
 
 impl Partition for Mounted {
+    const IS_CARD: bool = true;
+
     fn has(&self, name: &str) -> bool {
         self.0.join(name).is_file()
     }
@@ -96,7 +107,7 @@ impl Partition for Mounted {
 }
 
 /// Which mechanism the system has, if it is one that the installer knows.
-pub(crate) fn recognise(boot: &impl Partition) -> Result<Mechanism> {
+pub(crate) fn recognise<P: Partition>(boot: &P) -> Result<Mechanism> {
     let has_any = |names: &[&str]| names.iter().any(|name| boot.has(name));
     ensure!(
         boot.has(CMDLINE) && boot.has("config.txt"),
@@ -106,13 +117,27 @@ pub(crate) fn recognise(boot: &impl Partition) -> Result<Mechanism> {
     // These came with bookworm, as did NetworkManager and the partition's place at /boot/firmware.
     ensure!(has_any(&["initramfs8", "initramfs_2712"]), "this system is too old, or another: {WANTED}");
     let cmdline = boot.read(CMDLINE).with_context(|| format!("cannot read {CMDLINE}"))?;
-    let mut scripts = cmdline.split_whitespace().filter(|word| word.starts_with("systemd.run="));
-    if let Some(other) = scripts.find(|word| !word.ends_with(INSTALLER)) {
-        bail!(
-            "another first-boot script is set up ({other}): write the stock image again, with no customisation"
-        );
+    let word = |is: fn(&str) -> bool| cmdline.split_whitespace().find(|word| is(word));
+    let script = word(|it| it.starts_with("systemd.run=") && !it.ends_with(INSTALLER));
+    if let Some(other) = script.or(CUSTOMISATIONS.into_iter().find(|name| boot.has(name))) {
+        bail!("another first-boot script is set up ({other}): {AFRESH}");
     }
-    Ok(if boot.has("user-data") { Mechanism::CloudInit } else { Mechanism::SystemdRun })
+    if let Some(overlay) = word(|it| it.starts_with("overlayroot=tmpfs") || it == "boot=overlay") {
+        bail!("this system forgets all changes when it restarts ({overlay}): {AFRESH}");
+    }
+    let config = boot.read("config.txt").context("cannot read config.txt")?;
+    let diverts = |line: &&str| match line.split_once('=') {
+        Some(("cmdline", file)) => file != CMDLINE,
+        Some(("os_prefix", prefix)) => !prefix.is_empty(),
+        _ => false,
+    };
+    if let Some(line) = config.lines().map(str::trim).find(diverts) {
+        bail!("config.txt makes the Pi pass over {CMDLINE} ({line}): {AFRESH}");
+    }
+    // The first boot takes these words out. After it, cloud-init may be turned off where we cannot see.
+    let is_unused = !P::IS_CARD || word(|it| it == "resize" || it.starts_with("init=")).is_some();
+    let has_cloud_init = boot.has("user-data") && word(|it| it == "cloud-init=disabled").is_none();
+    Ok(if is_unused && has_cloud_init { Mechanism::CloudInit } else { Mechanism::SystemdRun })
 }
 
 pub(crate) fn prepare(boot: &impl Partition, setup: &Setup, invitation: &str) -> Result<Mechanism> {
@@ -132,8 +157,9 @@ pub(crate) fn prepare(boot: &impl Partition, setup: &Setup, invitation: &str) ->
 
     // What starts the installer comes last, so that a card that is pulled out early starts as a stock one.
     let mut hooks = vec![(CMDLINE, cmdline(&boot.read(CMDLINE)?, setup, mechanism))];
-    if mechanism == Mechanism::CloudInit {
-        hooks.extend(cloud_config(setup, invitation));
+    // Even where cloud-init does not start the installer, it must not go on to apply what Imager left.
+    if boot.has("user-data") {
+        hooks.splice(..0, cloud_config(setup, invitation));
     }
     for (name, bytes) in files.into_iter().chain(hooks.iter().map(|(name, text)| (*name, text.as_bytes()))) {
         boot.write(name, bytes).with_context(|| format!("cannot write {name}"))?;
@@ -146,10 +172,16 @@ fn cmdline(stock: &str, setup: &Setup, mechanism: Mechanism) -> String {
     let run = format!("systemd.run={MOUNT}/{INSTALLER}");
     let country = setup.country.as_ref().map(|code| format!("{COUNTRY}{code}"));
     let is_ours = |word: &str| {
-        word == run || AROUND_RUN.contains(&word) || country.is_some() && word.starts_with(COUNTRY)
+        // Imager pins cloud-init's instance with `ds=`, and cloud-init would then keep what it has cached.
+        let pins_instance = word.starts_with("ds=nocloud");
+        [&run, MEMORY_CGROUP, "cgroup_disable=memory"].contains(&word)
+            || AROUND_RUN.contains(&word)
+            || pins_instance
+            || country.is_some() && word.starts_with(COUNTRY)
     };
     let first = stock.trim_start_matches('\u{feff}').trim_start().lines().next().unwrap_or_default();
     let mut words: Vec<_> = first.split_whitespace().filter(|word| !is_ours(word)).collect();
+    words.push(MEMORY_CGROUP);
     words.extend(country.as_deref());
     if mechanism == Mechanism::SystemdRun {
         words.push(&run);

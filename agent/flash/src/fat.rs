@@ -16,6 +16,8 @@ pub(crate) fn mount<'a, 'b>(overlay: &'a mut Overlay<'b>) -> io::Result<Fat<'a, 
 }
 
 impl Partition for Fat<'_, '_> {
+    const IS_CARD: bool = false;
+
     fn has(&self, name: &str) -> bool {
         self.root_dir().open_file(name).is_ok()
     }

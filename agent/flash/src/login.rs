@@ -7,8 +7,19 @@ use bifrost_source::{Diagnostic, Source};
 use data_encoding::BASE64;
 
 const HELP: &str = "name a public key, such as ~/.ssh/id_ed25519.pub, with --ssh-key";
-/// The agent's own user, and those of a stock system that somebody might think of.
-const TAKEN: [&str; 9] = ["bifrost", "root", "daemon", "bin", "sys", "backup", "mail", "nobody", "sshd"];
+/// The agent's own user, and those of a stock system, which the installer would refuse.
+const TAKEN: &str = "avahi backup bifrost bin daemon dhcpcd dnsmasq games gnats irc list lp mail man messagebus news \
+    nobody polkitd proxy root rpi-first-boot-wizard sshd statd sync sys tss uucp uuidd www-data";
+/// The kinds of key that a stock `sshd` takes from `authorized_keys`.
+const KINDS: [&str; 7] = [
+    "ssh-ed25519",
+    "ssh-rsa",
+    "ecdsa-sha2-nistp256",
+    "ecdsa-sha2-nistp384",
+    "ecdsa-sha2-nistp521",
+    "sk-ssh-ed25519@openssh.com",
+    "sk-ecdsa-sha2-nistp256@openssh.com",
+];
 
 /// A user who logs in by key alone, and may use `sudo`.
 pub struct Login {
@@ -26,7 +37,8 @@ impl Login {
                 && user.chars().all(plain),
             "{user:?} is no user name: write up to 32 small letters, digits, - and _, with a letter first"
         );
-        ensure!(!TAKEN.contains(&user), "the system has its own user `{user}`: choose another with --user");
+        let is_taken = TAKEN.split(' ').any(|taken| taken == user) || user.starts_with("systemd-");
+        ensure!(!is_taken, "the system has its own user `{user}`: choose another with --user");
         ensure!(!files.is_empty(), "no SSH key was found: make one with `ssh-keygen`, or {HELP}");
         let mut authorized_keys = String::new();
         for file in files {
@@ -44,7 +56,10 @@ fn keys(source: &Source) -> Result<String, Diagnostic> {
     }
     let lines = source.text.lines().map(str::trim).enumerate();
     let keys = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')).map(|(index, line)| {
-        key(line).ok_or_else(|| refuse(&format!("line {} is not a whole OpenSSH public key", index + 1)))
+        let refuse = |cause: &str| refuse(&format!("line {} is {cause}", index + 1));
+        let key = key(line).ok_or_else(|| refuse("not a whole OpenSSH public key"))?;
+        let is_taken = key.split(' ').next().is_some_and(|kind| KINDS.contains(&kind));
+        is_taken.then_some(key).ok_or_else(|| refuse("a kind of key that the Pi does not take"))
     });
     let keys: String = keys.collect::<Result<_, _>>()?;
     if keys.is_empty() { Err(refuse("it holds no key")) } else { Ok(keys) }

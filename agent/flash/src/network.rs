@@ -13,6 +13,17 @@ const UNMANAGED: &str = "bifrost-room.conf";
 /// The agent addresses the room. `ignore` leaves IPv6 on for it, which `disabled` would not.
 const UNADDRESSED: &str = "\n[ipv4]\nmethod=disabled\n\n[ipv6]\nmethod=ignore\n";
 
+/// ISO 3166. With any other code, such as UK, the kernel knows no radio rules.
+const COUNTRIES: &str = "AD AE AF AG AI AL AM AO AQ AR AS AT AU AW AX AZ BA BB BD BE BF BG BH BI BJ BL BM BN \
+    BO BQ BR BS BT BV BW BY BZ CA CC CD CF CG CH CI CK CL CM CN CO CR CU CV CW CX CY CZ \
+    DE DJ DK DM DO DZ EC EE EG EH ER ES ET FI FJ FK FM FO FR GA GB GD GE GF GG GH GI GL \
+    GM GN GP GQ GR GS GT GU GW GY HK HM HN HR HT HU ID IE IL IM IN IO IQ IR IS IT JE JM \
+    JO JP KE KG KH KI KM KN KP KR KW KY KZ LA LB LC LI LK LR LS LT LU LV LY MA MC MD ME \
+    MF MG MH MK ML MM MN MO MP MQ MR MS MT MU MV MW MX MY MZ NA NC NE NF NG NI NL NO NP \
+    NR NU NZ OM PA PE PF PG PH PK PL PM PN PR PS PT PW PY QA RE RO RS RU RW SA SB SC SD \
+    SE SG SH SI SJ SK SL SM SN SO SR SS ST SV SX SY SZ TC TD TF TG TH TJ TK TL TM TN TO \
+    TR TT TV TW TZ UA UG UM US UY UZ VA VC VE VG VI VN VU WF WS YE YT ZA ZM ZW";
+
 /// An interface, whose name tells its kind: `wlan0` is a radio, `eth0.20` a VLAN, and any other a wired port.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Interface {
@@ -120,6 +131,25 @@ impl Wifi {
     }
 }
 
+impl Fixed {
+    fn check(&self) -> Result<()> {
+        let (net, own) = (self.address, self.address.addr());
+        // A /31 has two hosts, and neither a network nor a broadcast address (RFC 3021).
+        let is_edge =
+            own.is_ipv4() && net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&own);
+        let is_special =
+            own.is_unspecified() || own.is_loopback() || own.is_multicast() || net.prefix_len() == 0;
+        ensure!(!is_edge && !is_special, "{net} is no host's address: write one such as 192.168.1.20/24");
+        let Some(gateway) = self.gateway else { return Ok(()) };
+        let is_link_local = matches!(gateway, IpAddr::V6(it) if it.is_unicast_link_local() && own.is_ipv6());
+        ensure!(
+            gateway != own && (net.contains(&gateway) || is_link_local),
+            "{gateway} cannot be the gateway of {net}: name another host of that network"
+        );
+        Ok(())
+    }
+}
+
 impl Network {
     /// Each file's name and text.
     pub(crate) fn files(&self) -> Result<Vec<(&'static str, String)>> {
@@ -150,6 +180,7 @@ impl Network {
     }
 
     fn check(&self) -> Result<()> {
+        self.fixed.iter().try_for_each(Fixed::check)?;
         let uplink = &self.uplink.name;
         ensure!(
             self.lan.as_ref().is_none_or(|lan| lan.name != *uplink && lan.name != self.uplink.port()),
@@ -166,7 +197,7 @@ impl Network {
         );
         match &self.country {
             Some(code) => ensure!(
-                code.len() == 2 && code.bytes().all(|letter| letter.is_ascii_uppercase()),
+                COUNTRIES.split(' ').any(|known| known == code),
                 "{code:?} is no country: write its two letters, such as GB"
             ),
             None => ensure!(
@@ -186,7 +217,6 @@ impl Network {
                 Some(Fixed { address, gateway, .. }) => {
                     writeln!(text, "method=manual\naddress1={address}")?;
                     if let Some(gateway) = gateway {
-                        ensure!(gateway.is_ipv4() == is_v4, "{gateway} cannot be the gateway of {address}");
                         writeln!(text, "gateway={gateway}")?;
                     }
                 }

@@ -33,7 +33,8 @@ impl<'a> Setup<'a> {
         ensure!(
             (1..=63).contains(&hostname.len())
                 && hostname.chars().all(|letter| matches!(letter, 'a'..='z' | '0'..='9' | '-'))
-                && hostname.trim_matches('-') == hostname,
+                && hostname.trim_matches('-') == hostname
+                && hostname != "localhost",
             "{hostname:?} is no host name: give --hostname up to 63 small letters, digits and inner hyphens"
         );
         let mut texts = network.files()?;

@@ -49,6 +49,16 @@ set_network() {
   sed -i 's/^WirelessEnabled=.*/WirelessEnabled=true/' /var/lib/NetworkManager/NetworkManager.state 2>/dev/null || true
 }
 
+# A card that was another agent's would keep that identity, and pass over the new invitation.
+# The mark keeps a second run for the same invitation from retiring the agent that the first one made.
+retire_earlier_agent() {
+  cd /var/lib/bifrost || exit
+  mark=$(sha256sum <"$boot/bifrost-invitation")
+  [ "$mark" != "$(cat .flashed 2>/dev/null)" ] || return 0
+  for store in *.redb; do [ ! -e "$store" ] || mv "$store" "$store.before"; done
+  echo "$mark" >.flashed
+}
+
 install_agent() {
   echo "$agent_sha256  $boot/bifrost-agent" | sha256sum --check --status ||
     fail "The agent on this card is damaged. Flash it again."
@@ -58,11 +68,13 @@ install_agent() {
   id bifrost >/dev/null 2>&1 ||
     useradd --system --user-group --home-dir /var/lib/bifrost --shell /usr/sbin/nologin bifrost
   install -d -m 700 -o bifrost -g bifrost /var/lib/bifrost
+  retire_earlier_agent
   install -m 600 -o bifrost -g bifrost "$boot/bifrost-invitation" /var/lib/bifrost/invitation
   install -D -m 644 "$boot/bifrost-report.sh" /usr/lib/bifrost/report.sh
   # The Debian package has the same paths, and so upgrades what is installed here.
   install -m 644 "$boot/bifrost.service" "$boot/bifrost-report.service" /usr/lib/systemd/system/
   install -D -m 644 "$boot/bifrost-services.conf" /usr/share/bifrost/services.conf
+  rm -f /etc/systemd/system/bifrost.service.d/services.conf
   if [ "$services" = true ]; then
     mkdir -p /etc/systemd/system/bifrost.service.d
     ln -sf /usr/share/bifrost/services.conf /etc/systemd/system/bifrost.service.d/

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use bifrost_flash::{Binary, Fixed, Interface, Login, Network, Setup, Wifi};
 use bifrost_runtime::federation::operator::Parcel;
 use bifrost_source::Source;
@@ -102,6 +102,9 @@ impl Options {
     ) -> Result<(Pi<'a>, Setup<'a>)> {
         let hostname = self.hostname.clone().unwrap_or_else(|| hostname(&parcel.slice));
         let services = !parcel.slice.services.is_empty();
+        if parcel.slice.services.values().any(|service| service.image.is_some() && service.host.is_none()) {
+            eprintln!("note: {} runs containers, so install Docker or Podman on its Pi", parcel.slice.place);
+        }
         let mut pi = Pi { parcel, hostname, invented: None };
         let setup = self
             .network(&mut pi)
@@ -112,6 +115,13 @@ impl Options {
 
     fn network(&self, pi: &mut Pi) -> Result<Network> {
         let lan: Option<Interface> = pi.parcel.slice.agent.lan.as_deref().map(str::parse).transpose()?;
+        let zone = pi.parcel.slice.zone;
+        let overlaps = |room: &IpNet| self.address.is_some_and(|it| it.contains(room) || room.contains(&it));
+        if let Some(room) =
+            [zone.v4.into(), zone.prefix.into()].into_iter().find(|it| lan.is_some() && overlaps(it))
+        {
+            bail!("--address overlaps the room's own {room}: give the agent another `ipv4` or `prefix`");
+        }
         let mut access_point = None;
         if lan.as_ref().is_some_and(Interface::is_radio) || self.room_wifi.is_some() {
             let ssid = self.room_wifi.clone().unwrap_or_else(|| ending(&pi.hostname, 32).to_owned());

@@ -16,12 +16,30 @@ fn flashed() -> Option<Desk> {
     Some(desk)
 }
 
+/// Puts an agent on the card that this machine's processor can run.
+fn stand_in(desk: &Desk) {
+    desk.sh("cd bootfs; printf '#!/bin/sh\\necho bifrost 1\\n' >bifrost-agent
+         echo agent_sha256=$(sha256sum <bifrost-agent | cut -c 1-64) >>bifrost-settings");
+}
+
+#[test]
+fn a_card_that_was_another_agents_starts_afresh_once_and_keeps_its_secrets() {
+    let Some(desk) = flashed() else { return };
+    stand_in(&desk);
+    let script = format!(
+        "cp -r boot/firmware card; mkdir -p var/lib/bifrost; cd var/lib/bifrost; echo old | tee mesh.redb facts.redb token
+         {BOOT}; echo new >var/lib/bifrost/mesh.redb; cp card/* boot/firmware; sh boot/firmware/bifrost-install.sh
+         cd var/lib/bifrost; echo FOUND; grep . *.redb* token"
+    );
+    let Some(found) = desk.in_scratch_system(&script) else { return };
+    assert_has(&found, &["FOUND\nfacts.redb.before:old\nmesh.redb:new\nmesh.redb.before:old\ntoken:old\n"]);
+    assert_has(&desk.text("bootfs/bifrost-result.txt"), &["result: installed"]);
+}
+
 #[test]
 fn it_installs_everything_with_no_network_and_leaves_only_its_result() {
     let Some(desk) = flashed() else { return };
-    // A stand-in that this machine's processor can run.
-    desk.sh("cd bootfs; printf '#!/bin/sh\\necho bifrost 1\\n' >bifrost-agent
-         echo agent_sha256=$(sha256sum <bifrost-agent | cut -c 1-64) >>bifrost-settings");
+    stand_in(&desk);
     let look = "cat boot/firmware/bifrost-result.txt; hostname; id keeper
         cmp desk/sent var/lib/bifrost/invitation; cmp desk/.ssh/id_ed25519.pub ~keeper/.ssh/authorized_keys
         stat -c '%U %a %n' var/lib/bifrost/* etc/NetworkManager/*/bifrost-*

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use bifrost_sync::Invitation;
 use serde_json::Value;
 
-use super::{BIFROST, BOOT_AT, CMDLINE, Desk, ROOM, ROOM_IMAGE, assert_has, made_by, printed};
+use super::{BIFROST, BOOT_AT, CMDLINE, Desk, ROOM, ROOM_IMAGE, STOCK_CMDLINE, assert_has, made_by, printed};
 
 const RUN: &str = "systemd.run=/boot/firmware/bifrost-install.sh";
 
@@ -133,6 +133,25 @@ fn a_mounted_boot_partition_can_be_flashed_again_for_another_place() {
     assert!(
         !desk.path("bootfs/bifrost-room.conf").exists() && !desk.path("bootfs/bifrost-result.txt").exists()
     );
+}
+
+#[test]
+fn a_card_that_imager_has_customised_or_that_has_booted_runs_the_installer_and_nothing_of_imagers() {
+    let Some(desk) = Desk::new(true) else { return };
+    for (words, mechanism) in [
+        ("resize ds=nocloud;i=rpi-imager-1782000000000", "cloud-init"),
+        ("ds=nocloud;i=rpi-imager-1782000000000 cgroup_disable=memory", "systemd.run"),
+        ("resize cloud-init=disabled", "systemd.run"),
+    ] {
+        fs::write(desk.path("bootfs/cmdline.txt"), format!("{STOCK_CMDLINE} {words}")).unwrap();
+        fs::write(desk.path("bootfs/user-data"), "#cloud-config\nhostname: imagers\n").unwrap();
+        assert_has(&desk.sh(&format!("bifrost flash {ROOM} --boot bootfs --json")), &[mechanism]);
+        let cmdline = desk.text("bootfs/cmdline.txt");
+        assert!(!cmdline.contains("ds=") && !cmdline.contains("cgroup_disable"), "{cmdline}");
+        assert_eq!(cmdline.contains(RUN), mechanism == "systemd.run");
+        assert_has(&cmdline, &["cgroup_enable=memory"]);
+        assert_has(&desk.text("bootfs/user-data"), &["hostname: \"hq-room-1\""]);
+    }
 }
 
 #[test]

@@ -18,7 +18,9 @@ use crate::bed::{self, BIFROST};
 
 const ROOM: &str = "hq/room-1";
 const ROOM_IMAGE: &str = "hq+room-1.img";
-const CMDLINE: &str = "console=tty1 root=PARTUUID=0b1f0571-02 rootwait";
+const STOCK_CMDLINE: &str = "console=tty1 root=PARTUUID=0b1f0571-02 rootwait";
+/// What `flash` leaves for every boot.
+const CMDLINE: &str = "console=tty1 root=PARTUUID=0b1f0571-02 rootwait cgroup_enable=memory";
 /// Where a boot partition starts, as mtools is told it.
 const BOOT_AT: &str = "@@8M";
 
@@ -40,7 +42,7 @@ impl Desk {
         let seed = if has_cloud_init { "user-data meta-data network-config" } else { "" };
         desk.sh(&format!(
             "mkdir .ssh bootfs; ssh-keygen -q -t ed25519 -N '' -C \"the operator's key\" -f .ssh/id_ed25519
-             (cd bootfs; touch config.txt kernel8.img initramfs8 {seed}; echo {CMDLINE} >cmdline.txt)
+             (cd bootfs; touch config.txt kernel8.img initramfs8 {seed}; echo {STOCK_CMDLINE} >cmdline.txt)
              truncate -s 42M stock.img; echo the root partition >>stock.img; truncate -s 43M stock.img
              printf 'start=8MiB, size=34MiB, type=c\\nstart=42MiB, type=83\\n' | sfdisk --quiet stock.img
              mformat -i stock.img{BOOT_AT} -F -T 69632 -c 1; mcopy -i stock.img{BOOT_AT} bootfs/* ::"

@@ -43,6 +43,10 @@ fn an_image_that_the_installer_would_not_work_on() {
             format!("echo systemd.run=/boot/firstrun.sh | mcopy -o {boot} - ::cmdline.txt"),
             "another first-boot script",
         ),
+        (format!("mcopy {boot} topology.toml ::rpi-preseed.toml"), "(rpi-preseed.toml)"),
+        (format!("mcopy {boot} topology.toml ::userconf.txt"), "(userconf.txt)"),
+        (format!("echo overlayroot=tmpfs rootwait | mcopy -o {boot} - ::cmdline.txt"), "forgets all changes"),
+        (format!("echo cmdline=other.txt | mcopy -o {boot} - ::config.txt"), "pass over cmdline.txt"),
     ] {
         desk.sh(&format!("cp stock.img bad.img; {damage}"));
         refuses(&desk, "--image bad.img", because);
@@ -54,11 +58,20 @@ fn an_image_that_the_installer_would_not_work_on() {
 fn a_secret_key_or_settings_with_which_the_pi_would_not_come_up() {
     let Some(desk) = Desk::new(false) else { return };
     desk.sh("cut -c 1-60 .ssh/id_ed25519.pub >short.pub; echo short >short; echo long enough >password");
+    desk.sh("echo ssh-dss AAAAB3NzaC1kc3MAAAABAQ== >dsa.pub");
     for (flags, because) in [
         ("--ssh-key .ssh/id_ed25519", "private key"),
         ("--ssh-key root.key", "not a whole OpenSSH public key"),
         ("--ssh-key short.pub", "not a whole OpenSSH public key"),
         ("--user root", "its own user"),
+        ("--ssh-key dsa.pub", "a kind of key that the Pi does not take"),
+        ("--user www-data", "its own user"),
+        ("--user systemd-network", "its own user"),
+        ("--hostname localhost", "no host name"),
+        ("--country UK", "no country"),
+        ("--address 192.0.2.0/24", "no host's address"),
+        ("--address 192.0.2.7/24 --gateway 192.0.3.1", "cannot be the gateway"),
+        ("--address 10.0.0.7/8", "overlaps the room's own"),
         ("--user 'a;reboot'", "no user name"),
         ("--hostname '$(id)'", "no host name"),
         ("--uplink eth1", "cannot carry the uplink"),
