@@ -15,10 +15,10 @@ use tokio::sync::broadcast::error::TryRecvError;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
+use crate::agent::{Frontend, Inbox};
 use crate::health::Warning;
-use crate::inbox::Inbox;
-use crate::mirror::Mirror;
-use crate::report::{ConsoleStatus, Happening};
+use crate::replica::Replica;
+use crate::report::{ConsoleStatus, Happening, Status};
 use crate::secrets;
 
 /// Traffic and timers change with no news of it.
@@ -35,6 +35,21 @@ type Standing = Mutex<Option<Result<ConsoleStatus, Warning>>>;
 pub struct Console {
     settings: watch::Sender<Settings>,
     standing: Arc<Standing>,
+}
+
+impl Frontend for Console {
+    fn configure(&mut self, slice: &Slice) {
+        let new = &slice.agent.console;
+        self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != *new);
+    }
+
+    fn warning(&self) -> Option<Warning> {
+        self.standing.lock().clone()?.err()
+    }
+
+    fn describe(&self, status: &mut Status) {
+        status.console = self.standing.lock().clone().and_then(Result::ok);
+    }
 }
 
 impl Console {
@@ -59,19 +74,6 @@ impl Console {
         };
         std::thread::Builder::new().name("console".into()).spawn(run).context("cannot start the console")?;
         Ok(Self { settings, standing })
-    }
-
-    pub fn configure(&self, slice: &Slice) {
-        let new = &slice.agent.console;
-        self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != *new);
-    }
-
-    pub fn listening(&self) -> Option<ConsoleStatus> {
-        self.standing.lock().clone()?.ok()
-    }
-
-    pub fn warning(&self) -> Option<Warning> {
-        self.standing.lock().clone()?.err()
     }
 }
 
@@ -148,13 +150,13 @@ impl Feed {
     }
 
     async fn draw(&self, history: &mut Receiver<Happening>, stirred: &Notify) -> Option<()> {
-        let mut mirror = Mirror::new(&self.inbox);
+        let mut replica = Replica::new(&self.inbox);
         loop {
             let began = Instant::now();
-            self.board.draw(&self.place, mirror.graph().await?);
+            self.board.draw(&self.place, replica.graph().await?);
             self.note(history);
             sleep(LEAST_PAUSE.max(began.elapsed() * 3)).await;
-            mirror.stirred().await;
+            replica.stirred().await;
             stirred.notify_one();
         }
     }
@@ -186,7 +188,7 @@ impl Feed {
             for rule in rules {
                 let timed = move |agent: &mut crate::agent::Agent| {
                     let began = Instant::now();
-                    (agent.why(&rule), began.elapsed())
+                    (agent.change(|core| core.why(&rule)), began.elapsed())
                 };
                 let (why, time) = self.inbox.ask(timed).await?;
                 whys.extend(why);

@@ -8,16 +8,20 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bifrost_core::Input;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::agent::Agent;
-use crate::federation::{self, Boot};
-use crate::inbox::{Event, Inbox};
+use crate::agent::{Agent, Inbox, Started};
+use crate::api::Api;
+use crate::console::Console;
+use crate::federation::Boot;
+use crate::home_assistant::HomeAssistant;
 use crate::metrics::Metrics;
-use crate::rpc::{Listener, Server};
+use crate::rpc::Server;
+use crate::socket::Listener;
 
 /// It is also the longest that a step of the clock goes unnoticed by a timed grant.
 const HEALTH_EVERY: Duration = Duration::from_secs(2);
@@ -38,7 +42,10 @@ pub fn run(boot: Boot, socket: &Path) -> Result<()> {
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?)
     };
     let inbox = Inbox::new();
-    let agent = Rc::new(RefCell::new(Agent::start(boot, &inbox)?));
+    let agent = {
+        let _entered = runtime.enter();
+        Rc::new(RefCell::new(assemble(boot, &inbox)?))
+    };
     abort_on_panic();
     bifrost_aperture::run_promptly();
 
@@ -46,7 +53,12 @@ pub fn run(boot: Boot, socket: &Path) -> Result<()> {
     let served = tasks.block_on(&runtime, async {
         let listener = Listener::bind(socket)?;
         let changed = Rc::new(Notify::new());
-        let serving = listener.serve(Server::new(agent.clone(), changed.clone()));
+        let serving = async {
+            match &listener {
+                Some(listener) => Server::new(agent.clone(), changed.clone()).serve(listener).await,
+                None => std::future::pending().await,
+            }
+        };
         tracing::info!(place = agent.borrow().slice().place, socket = %socket.display(), "the agent is running");
         tell_systemd(NotifyState::Ready);
         tokio::select! {
@@ -62,6 +74,16 @@ pub fn run(boot: Boot, socket: &Path) -> Result<()> {
         agent.into_inner().stop();
     }
     served
+}
+
+fn assemble(boot: Boot, inbox: &Inbox) -> Result<Agent> {
+    let state = boot.state.clone();
+    let Started { mut agent, slice, identity, history } = Agent::start(boot, inbox)?;
+    agent.attach(Api::start(slice.agent.api, &state, &identity, inbox)?);
+    agent.attach(Console::start(&slice, &state, inbox, history)?);
+    agent.attach(HomeAssistant::start(&slice, &state, inbox));
+    agent.attach(Metrics::start(&slice, inbox));
+    Ok(agent)
 }
 
 /// Does nothing unless systemd has started the agent.
@@ -83,25 +105,23 @@ fn abort_on_panic() {
 }
 
 async fn react(agent: &RefCell<Agent>, inbox: &Inbox, changed: &Notify) {
-    let mut metrics = Metrics::new(inbox.clone());
     let mut health = interval(HEALTH_EVERY);
     health.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         let wait = {
             let agent = agent.borrow();
-            metrics.listen(agent.slice().agent.metrics);
             agent
-                .deadline()
+                .poll_timeout()
                 .map(|deadline| Duration::try_from(agent.now().duration_until(deadline)).unwrap_or_default())
         };
         tokio::select! {
             event = inbox.next() => {
-                if matches!(event, Event::Federation(federation::Event::Live { .. })) {
+                event(&mut agent.borrow_mut());
+                if agent.borrow_mut().take_new_peer() {
                     health.reset_after(REPORTED_WITHIN);
                 }
-                agent.borrow_mut().handle(event);
             }
-            () = sleep(wait.unwrap_or_default().min(HEALTH_EVERY)), if wait.is_some() => {}
+            () = sleep(wait.unwrap_or_default()), if wait.is_some() => agent.borrow_mut().handle(Input::Timeout),
             () = changed.notified() => {}
             _ = health.tick() => {
                 agent.borrow_mut().check_health();
@@ -109,7 +129,6 @@ async fn react(agent: &RefCell<Agent>, inbox: &Inbox, changed: &Notify) {
                 tell_systemd(NotifyState::Watchdog);
             }
         }
-        agent.borrow_mut().advance();
         // A busy inbox must not keep a visitor's sighting waiting on the socket.
         tokio::task::yield_now().await;
     }

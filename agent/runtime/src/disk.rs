@@ -6,8 +6,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use bifrost_core::Batch;
 use parking_lot::{Condvar, Mutex};
-use serde::Serialize;
 use tokio::sync::oneshot;
 
 use crate::audit::AuditLog;
@@ -16,21 +16,6 @@ use crate::store::Store;
 const RETRY: Duration = Duration::from_secs(2);
 /// Audit lines past this many are counted instead, while the disk is behind.
 const MOST_LINES: usize = 10_000;
-
-/// Records to write together. A None removes one.
-#[derive(Default)]
-pub struct Batch(BTreeMap<String, Option<Vec<u8>>>);
-
-impl Batch {
-    pub fn put(&mut self, key: impl Into<String>, value: &impl Serialize) {
-        let json = serde_json::to_vec(value).expect("records have text keys, and so always serialise");
-        self.0.insert(key.into(), Some(json));
-    }
-
-    pub fn remove(&mut self, key: impl Into<String>) {
-        self.0.insert(key.into(), None);
-    }
-}
 
 pub struct Disk {
     shared: Arc<(Mutex<Pending>, Condvar)>,
@@ -48,7 +33,8 @@ struct Pending {
 }
 
 impl Disk {
-    pub fn start(store: Store, audit: AuditLog) -> Result<Self> {
+    /// With no store, nothing is written and every wait for the disk fails.
+    pub fn start(store: Result<Store>, audit: AuditLog) -> Result<Self> {
         let shared = Arc::<(Mutex<Pending>, Condvar)>::default();
         let theirs = shared.clone();
         let thread =
@@ -94,7 +80,7 @@ impl Drop for Disk {
     }
 }
 
-fn work((pending, wake): &(Mutex<Pending>, Condvar), mut store: Store, mut audit: AuditLog) {
+fn work((pending, wake): &(Mutex<Pending>, Condvar), mut store: Result<Store>, mut audit: AuditLog) {
     // What a failed write leaves here is tried again, under whatever has come since.
     let mut unwritten = BTreeMap::new();
     loop {
@@ -116,16 +102,17 @@ fn work((pending, wake): &(Mutex<Pending>, Condvar), mut store: Store, mut audit
         let changes = unwritten
             .iter()
             .map(|(key, value): (&String, &Option<Vec<u8>>)| (key.as_str(), value.as_deref()));
-        let stored = if unwritten.is_empty() {
-            Ok(())
-        } else {
-            store.commit(changes).map_err(|error| format!("{error:#}"))
+        let stored = match &mut store {
+            Err(cause) => Err(format!("{cause:#}")),
+            Ok(_) if unwritten.is_empty() => Ok(()),
+            Ok(store) => store.commit(changes).map_err(|error| format!("{error:#}")),
         };
-        if stored.is_ok() {
+        if stored.is_ok() || store.is_err() {
             unwritten.clear();
         }
         let logged = audit.append(&lines, lost_lines).map_err(|error| format!("{error:#}"));
-        let failure = stored.clone().and(logged).err();
+        // That there is no store at all is a fault of the core's.
+        let failure = stored.clone().and(logged).err().filter(|_| store.is_ok());
         let before = std::mem::replace(&mut pending.lock().failure, failure.clone());
         if let Some(failure) = failure.filter(|failure| before.as_ref() != Some(failure)) {
             tracing::error!("{failure}");

@@ -1,4 +1,4 @@
-//! The daemon: its store, event loop, effect reconcilers, room network and RPC.
+//! The daemon: it turns the world into the core's inputs, and carries the core's outputs out.
 
 mod actuators;
 mod agent;
@@ -7,27 +7,22 @@ mod api;
 mod audit;
 mod console;
 mod daemon;
-mod devices;
 mod disk;
-mod facts;
 pub mod federation;
-mod gaps;
-mod handover;
 pub mod health;
 mod home_assistant;
-mod inbox;
-mod instances;
+mod identity;
 pub mod location;
 mod metrics;
-mod mirror;
 mod mqtt;
-mod naming;
-mod presence;
+mod queue;
+mod replica;
 pub mod report;
 pub mod room;
 pub mod rpc;
 mod secrets;
+mod socket;
 pub mod store;
-mod views;
+mod supervisor;
 
 pub use daemon::run;

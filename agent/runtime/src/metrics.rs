@@ -1,20 +1,24 @@
 //! Prometheus metrics, served at `/metrics` where the topology's `agent.metrics` says.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use bifrost_console::http;
+use bifrost_topology::Slice;
+use parking_lot::Mutex;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use tokio::task::JoinHandle;
 
+use crate::agent::{Frontend, Inbox};
 use crate::apertures::State as Aperture;
-use crate::inbox::Inbox;
+use crate::health::Warning;
 use crate::report::Status;
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -23,28 +27,44 @@ const RETRY: Duration = Duration::from_secs(30);
 pub struct Metrics {
     inbox: Inbox,
     serving: Option<(SocketAddr, JoinHandle<()>)>,
+    trouble: Arc<Mutex<Option<Warning>>>,
 }
 
 impl Metrics {
-    pub fn new(inbox: Inbox) -> Self {
-        Self { inbox, serving: None }
+    /// Serves on the calling runtime.
+    pub fn start(slice: &Slice, inbox: &Inbox) -> Self {
+        let mut metrics = Self { inbox: inbox.clone(), serving: None, trouble: Arc::default() };
+        metrics.configure(slice);
+        metrics
+    }
+}
+
+impl Frontend for Metrics {
+    fn warning(&self) -> Option<Warning> {
+        self.trouble.lock().clone()
     }
 
-    /// Serves at `address` from now on, or nowhere.
-    pub fn listen(&mut self, address: Option<SocketAddr>) {
+    fn configure(&mut self, slice: &Slice) {
+        let address = slice.agent.metrics;
         if self.serving.as_ref().map(|(at, _)| *at) != address {
             self.serving.take().inspect(|(_, task)| task.abort());
-            self.serving = address.map(|address| (address, tokio::spawn(serve(address, self.inbox.clone()))));
+            self.trouble = Arc::default();
+            let serve = |address| tokio::spawn(serve(address, self.inbox.clone(), self.trouble.clone()));
+            self.serving = address.map(|address| (address, serve(address)));
         }
     }
 }
 
-async fn serve(address: SocketAddr, inbox: Inbox) {
+async fn serve(address: SocketAddr, inbox: Inbox, trouble: Arc<Mutex<Option<Warning>>>) {
     let routes = axum::Router::new().route("/metrics", axum::routing::get(scrape)).with_state(inbox);
     loop {
+        *trouble.lock() = None;
         match tokio::net::TcpListener::bind(address).await {
             Ok(listener) => http::serve(listener, routes.clone(), http::PATIENCE, || None).await,
-            Err(cause) => tracing::warn!(%address, %cause, "cannot serve metrics"),
+            Err(cause) => {
+                let problem = format!("metrics are not served at {address}: {cause}");
+                *trouble.lock() = Some(Warning::new(problem, "free the port, or change `agent.metrics`"));
+            }
         }
         tokio::time::sleep(RETRY).await;
     }

@@ -1,10 +1,10 @@
 //! A crash-safe, versioned file of records. A damaged one is reported, never replaced.
 
-use std::collections::BTreeMap;
 use std::panic::UnwindSafe;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
+pub use bifrost_core::{Records, read_under};
 use redb::backends::InMemoryBackend;
 use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 
@@ -12,9 +12,6 @@ const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("records");
 const FORMAT_KEY: &str = "format";
 const FORMAT: &str = "1";
 const CACHE_BYTES: usize = 256 << 10;
-
-/// Every record of a store.
-pub type Records = BTreeMap<String, Vec<u8>>;
 
 /// The error for a store that is damaged, or on a disk that takes no writes. An agent can go on without it.
 #[derive(Debug)]
@@ -70,15 +67,6 @@ impl Store {
         };
         std::convert::identity(attempt)().map_err(|error| unwritable(&self.path, &error))
     }
-}
-
-/// The JSON records whose keys start with `prefix`, by the rest of their keys.
-pub fn read_under<T: serde::de::DeserializeOwned>(
-    records: &Records,
-    prefix: &str,
-) -> Result<BTreeMap<String, T>> {
-    let under = records.iter().filter_map(|(key, json)| Some((key.strip_prefix(prefix)?, json)));
-    under.map(|(key, json)| Ok((key.to_owned(), serde_json::from_slice(json)?))).collect()
 }
 
 /// The error for a record that is there, but makes no sense.

@@ -25,6 +25,8 @@ pub struct View {
     pub control: String,
     /// Whether its agent has no warning. Only a parent is told.
     pub healthy: Option<bool>,
+    /// Whether what it shows may be wrong.
+    pub in_doubt: bool,
     /// The nodes that it shows, by id.
     pub nodes: BTreeMap<String, NodeSpec>,
     /// How many there are of each counted control.
@@ -41,38 +43,99 @@ pub(crate) fn net(outer: &str, props: &Props) -> NodeSpec {
         .with("outer", outer)
 }
 
-/// What this agent shows across `outer`. A count for a parent includes what its own children count.
+/// Where a node of an agent's graph comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// It is the agent's own: declared, discovered, or made by a rule.
+    Own,
+    /// It is a person, whom a sighting or a head count put there, or something that they carry.
+    Person,
+    /// It stands for an outer name, and has the properties that the members share.
+    Outer,
+    /// Another agent shows it.
+    Far,
+}
+
+impl Origin {
+    /// Read from where the node stands, since a map may give its places any ids.
+    pub fn of(graph: &Graph, node: NodeId) -> Self {
+        let mut lineage = [node].into_iter().chain(graph.ancestors(node));
+        let root = graph.ancestors(node).last().unwrap_or(node);
+        match graph.is_a(root, "Net") {
+            true if root == node => Self::Outer,
+            true => Self::Far,
+            false if lineage.any(|node| graph.is_a(node, "Person")) => Self::Person,
+            false => Self::Own,
+        }
+    }
+
+    /// Whether it is in the agent's own place.
+    pub fn is_near(self) -> bool {
+        matches!(self, Self::Own | Self::Person)
+    }
+}
+
+/// Whether this agent shows anything of its graph across `outer`. A parent shows its child nothing.
+pub fn is_outward(slice: &Slice, outer: &Outer) -> bool {
+    outer.kind != OuterKind::Tie || is_child(outer, &slice.place)
+}
+
+/// What this agent shows across `outer`.
 pub fn project(graph: &Graph, slice: &Slice, outer: &Outer) -> View {
     let Some(place) = graph.find(&slice.node) else { return View::default() };
     let mut view = View { control: graph.control_name(place).to_owned(), ..View::default() };
-    let upward = outer.kind == OuterKind::Tie;
-    if upward && !is_child(outer, &slice.place) {
-        return view;
-    }
-    let children = graph.find(&net_id(CHILDREN)).filter(|_| upward);
-    let within = |node: NodeId, top: NodeId| node == top || graph.is_inside(node, top);
-    for show in &outer.shows {
+    for show in outer.shows.iter().filter(|_| is_outward(slice, outer)) {
         let Some(control) = graph.controls().control(show.control()) else { continue };
         let instances = graph.instances(control);
-        let Show::Nodes { control, props } = show else {
-            let counted = instances
-                .filter(|node| within(*node, place) || children.is_some_and(|net| within(*node, net)));
-            view.counts.insert(show.control().to_owned(), u32::try_from(counted.count()).unwrap_or(u32::MAX));
-            continue;
-        };
-        for node in instances.filter(|node| within(*node, place)) {
-            // The control in `shows` stands for the node's own, which members are not entitled to.
-            let bare = || NodeSpec::new(graph.id(node), control, None).named(graph.name(node));
-            let shown = view.nodes.entry(graph.id(node).to_owned()).or_insert_with(bare);
-            if refines(graph, control, &shown.control) {
-                shown.control.clone_from(control);
-            }
-            shown
-                .props
-                .extend(props.iter().filter_map(|key| Some((key.clone(), graph.prop(node, key)?.clone()))));
+        if let Show::Count { control } = show {
+            let count = instances.filter(|node| is_counted(graph, slice, outer, control, *node)).count();
+            view.counts.insert(control.clone(), u32::try_from(count).unwrap_or(u32::MAX));
+        } else {
+            let shown = instances.filter_map(|node| shown_node(graph, slice, outer, node));
+            view.nodes.extend(shown.map(|spec| (spec.id.clone(), spec)));
         }
     }
     view
+}
+
+/// Whether a node is among the `control`s counted across `outer`. A count for a parent includes the children's.
+pub fn is_counted(graph: &Graph, slice: &Slice, outer: &Outer, control: &str, node: NodeId) -> bool {
+    let root = graph.id(graph.ancestors(node).last().unwrap_or(node));
+    graph.is_a(node, control)
+        && (root == slice.node || outer.kind == OuterKind::Tie && root == net_id(CHILDREN))
+}
+
+/// A node as it is shown across `outer`, if it is.
+pub fn shown_node(graph: &Graph, slice: &Slice, outer: &Outer, node: NodeId) -> Option<NodeSpec> {
+    let mut shown: Option<NodeSpec> = None;
+    for show in outer.shows.iter().filter(|show| graph.is_a(node, show.control())) {
+        let Show::Nodes { control, props } = show else { continue };
+        // The control in `shows` stands for the node's own, which members are not entitled to.
+        let shown =
+            shown.get_or_insert_with(|| NodeSpec::new(graph.id(node), control, None).named(graph.name(node)));
+        if refines(graph, control, &shown.control) {
+            shown.control.clone_from(control);
+        }
+        shown
+            .props
+            .extend(props.iter().filter_map(|key| Some((key.clone(), graph.prop(node, key)?.clone()))));
+    }
+    shown.filter(|_| graph.id(graph.ancestors(node).last().unwrap_or(node)) == slice.node)
+}
+
+/// The id of the node that stands for a far member's place, if rules see it.
+pub fn member_id(slice: &Slice, outer: &Outer, member: &str) -> Option<String> {
+    Some(format!("{}/{member}", net_id(seen_as(slice, outer)?)))
+}
+
+/// Whether all of a view can be mounted. What is left out could be anyone.
+pub fn fits(view: &View) -> bool {
+    let counted: usize = view.counts.values().map(|count| *count as usize).sum();
+    view.nodes.len().saturating_add(counted) < MAX_NODES && view.nodes.keys().all(|id| is_plain_id(id))
+}
+
+fn is_plain_id(id: &str) -> bool {
+    id.len() <= MAX_ID_BYTES && !id.contains(char::is_control)
 }
 
 /// The edits that make the graph hold `view` as what `member` shows, or with None nothing of it.
@@ -101,7 +164,9 @@ pub fn mount(graph: &Graph, slice: &Slice, outer: &Outer, member: &str, view: Op
     }
     for spec in wanted {
         match standing.remove(spec.id.as_str()).map(|node| graph.spec(node)) {
-            Some(old) if old.control == spec.control && old.name == spec.name => {
+            Some(mut old) if old.control == spec.control && old.name == spec.name => {
+                // The rules' engine keeps this one.
+                old.props.remove(bifrost_rules::DOUBT);
                 edits.extend(updates(&old, &spec))
             }
             Some(old) => edits.extend([Edit::Remove { id: old.id }, Edit::Add(spec)]),
@@ -184,7 +249,7 @@ fn admitted(graph: &Graph, outer: &Outer, member: &str, view: &View, net: &str, 
             .shows
             .iter()
             .any(|show| matches!(show, Show::Nodes { control, .. } if *control == far.control));
-        if !listed || id.len() > MAX_ID_BYTES || id.contains(char::is_control) {
+        if !listed || !is_plain_id(id) {
             continue;
         }
         let props = far.props.iter().filter(|(key, _)| shown(key)).filter_map(|(key, value)| {

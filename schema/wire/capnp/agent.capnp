@@ -27,6 +27,7 @@ interface Agent {
   guest @12 (request :Text) -> (report :Text);
   capability @13 (request :Text) -> (report :Text);
   reading @14 (outer :Text, member :Text) -> (report :Text);
+  who @15 (place :Text) -> (report :Text);
 }
 
 struct Setting {

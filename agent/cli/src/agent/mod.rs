@@ -6,6 +6,7 @@ mod reading;
 mod status;
 mod tree;
 mod watch;
+mod who;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use bifrost_rules::Why;
 use bifrost_runtime::federation::Pong;
-use bifrost_runtime::report::{Backup, Movement, Restored, Settings};
+use bifrost_runtime::report::{Backup, Explanation, Movement, Restored, Settings};
 use bifrost_runtime::rpc::Client;
 use bifrost_source::{Diagnostic, Source};
 use serde::de::DeserializeOwned;
@@ -61,9 +62,17 @@ pub enum Command {
     Console(console::Console),
     /// Print an agent's changes as they happen.
     Watch(Socket),
-    /// Say why a rule holds, or which part of it fails.
+    /// Call the roll: who is where, and which places cannot say.
+    Who {
+        /// A place inside the agent's own, or a child agent's [default: the agent's own]
+        place: Option<String>,
+        #[command(flatten)]
+        agent: Socket,
+    },
+    /// Say why a rule holds or which part of it fails, or where a person is and why they are authorised.
     Why {
-        /// The rule [default: every rule]
+        /// The rule or the person [default: every rule]
+        #[arg(value_name = "NAME")]
         rule: Option<String>,
         #[command(flatten)]
         agent: Socket,
@@ -127,7 +136,13 @@ pub fn run(command: Command, json: bool) -> Result<ExitCode> {
             agent.connect()?.watch(move |line| print(json, line, |line| watch::render(&line)))
         }
         Command::Why { rule: Some(rule), agent } if !rule.is_empty() => {
-            print(json, &agent.connect()?.why(Some(&rule))?, |why: Why| why.to_string())
+            print(json, &agent.connect()?.why(Some(&rule))?, |explanation| match explanation {
+                Explanation::Rule(why) => why.to_string(),
+                Explanation::Person(why) => format!("{}\n  {}", why.person, why.reasons.join("\n  ")),
+            })
+        }
+        Command::Who { place, agent } => {
+            print(json, &agent.connect()?.who(place.as_deref())?, |roll| who::render(&roll))
         }
         Command::Why { agent, .. } => print(json, &agent.connect()?.why(None)?, |all: Vec<Why>| {
             all.iter().map(|why| why.to_string().trim_end().to_owned()).collect::<Vec<_>>().join("\n")

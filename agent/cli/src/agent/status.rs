@@ -7,6 +7,7 @@ use indicatif::BinaryBytes;
 
 /// Past this many peers, those that are well are only counted.
 const MOST_PEERS: usize = 12;
+const MOST_DOUBTS: usize = 8;
 
 pub fn render(status: &Status) -> String {
     let mesh = &status.federation;
@@ -29,6 +30,12 @@ pub fn render(status: &Status) -> String {
     row("wall", vec![format!("{}{}", status.room.wall, lan.unwrap_or_default())]);
     row("would stop", status.room.would_stop.clone());
     row("people", vec![status.people.to_string()]);
+    let more = status
+        .doubts
+        .len()
+        .checked_sub(MOST_DOUBTS + 1)
+        .map(|more| format!("{} more; --json lists them", more + 1));
+    row("in doubt", status.doubts.iter().take(MOST_DOUBTS).map(ToString::to_string).chain(more).collect());
     row("holds", vec![if status.holds.is_empty() { "none".to_owned() } else { status.holds.join(", ") }]);
 
     let (parent, peers): (Vec<_>, Vec<_>) =

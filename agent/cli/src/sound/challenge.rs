@@ -11,7 +11,6 @@ use bifrost_bigraph::GraphFile;
 use bifrost_runtime::report::Status;
 use bifrost_runtime::rpc::Client;
 use bifrost_sound::{Answer, Challenge, LENGTH, PublicKey, Rate, Round, Verdict, modulate};
-use bifrost_topology::view::net_id;
 use jiff::Timestamp;
 use serde_json::json;
 
@@ -168,7 +167,13 @@ impl Ears {
 fn keys(agent: &Client) -> Result<BTreeMap<PublicKey, String>> {
     let graph: GraphFile = serde_json::from_str(&agent.tree()?)?;
     let mut keys = BTreeMap::new();
-    for node in graph.nodes.into_iter().filter(|node| !node.id.starts_with(&net_id(""))) {
+    // Parents come first, and what other agents show stands under a `Net`.
+    let mut far = std::collections::BTreeSet::new();
+    for node in graph.nodes {
+        if node.parent.as_ref().map_or(node.control == "Net", |parent| far.contains(parent)) {
+            far.insert(node.id);
+            continue;
+        }
         let Some(written) = node.props.get("sound_key") else { continue };
         match written.as_str().and_then(PublicKey::from_text) {
             None => {

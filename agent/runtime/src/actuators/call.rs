@@ -1,14 +1,13 @@
 //! One call to the outside world: a message, a request, or a change to the wall.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use bifrost_core::{Call, DeviceCall, Http};
 use bifrost_host::http::{Client, Request, header::AUTHORIZATION};
 use bifrost_topology::sources::Mqtt;
 use rumqttc::Packet;
-use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Shared;
@@ -19,66 +18,38 @@ pub const RENEW_EVERY: Duration = Duration::from_secs(4);
 const LEASE: Duration = Duration::from_secs(12);
 const PUBLISHING: Duration = Duration::from_secs(10);
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Call {
-    Mqtt { broker: Mqtt, topic: String, payload: String, retain: bool },
-    Http(Http),
-    Wall { lan: String, opening: String, open: bool },
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Http {
-    pub method: String,
-    pub url: String,
-    /// Whether the graph had a say in the host, which the agent's own DNS must then know.
-    pub spatial: bool,
-    /// Whether an undo has worked if there is nothing at the path.
-    pub gone_is_done: bool,
-    pub headers: BTreeMap<String, String>,
-    pub body: String,
-    pub token_file: Option<PathBuf>,
-    pub ca_file: Option<PathBuf>,
-}
-
-impl Call {
-    pub(super) async fn make(&self, shared: &Shared, undoing: bool) -> Result<()> {
-        match self {
-            Self::Mqtt { broker, topic, payload, retain } => {
-                let published = timeout(PUBLISHING, publish(broker, topic, payload, *retain, shared)).await;
-                published
-                    .unwrap_or(Err(anyhow!("no answer")))
-                    .map_err(bifrost_host::tls::explain)
-                    .with_context(|| format!("{}:{}", broker.host, broker.port))
-            }
-            Self::Http(request) => request.send(shared, undoing).await,
-            Self::Wall { lan, opening, open } => {
-                room::lease_opening(lan, opening, open.then_some(LEASE)).await
-            }
+pub(super) async fn make(call: &Call, shared: &Shared, undoing: bool) -> Result<()> {
+    match call {
+        Call::Mqtt { broker, topic, payload, retain } => {
+            let published = timeout(PUBLISHING, publish(broker, topic, payload, *retain, shared)).await;
+            published
+                .unwrap_or(Err(anyhow!("no answer")))
+                .map_err(bifrost_host::tls::explain)
+                .with_context(|| format!("{}:{}", broker.host, broker.port))
         }
+        Call::Http(request) => send(request, shared, undoing).await,
+        Call::Wall { lan, opening, open } => room::lease_opening(lan, opening, open.then_some(LEASE)).await,
     }
 }
 
-impl Http {
-    async fn send(&self, shared: &Shared, undoing: bool) -> Result<()> {
-        let file = |file: &Option<PathBuf>| file.as_ref().map(|file| shared.state.join(file));
-        let mut request = Request::builder().method(self.method.as_str()).uri(&self.url);
-        for (name, value) in &self.headers {
-            request = request.header(name, value);
-        }
-        if let Some(file) = file(&self.token_file) {
-            request = request.header(AUTHORIZATION, format!("Bearer {}", secrets::line(&file)?));
-        }
-        let request = request.body(self.body.clone().into())?;
-        let host = request.uri().host().unwrap_or_default().to_owned();
-        let addresses = shared.names.lookup(&host).await;
-        ensure!(!self.spatial || !addresses.is_empty(), "nothing here is named `{host}`");
-        let client = Client { addresses, ca_file: file(&self.ca_file), ..Client::default() };
-        let status = client.send(request).await?.status();
-        let is_gone = undoing && self.gone_is_done && matches!(status.as_u16(), 404 | 410);
-        ensure!(status.is_success() || is_gone, "{host} answers {status}");
-        Ok(())
+async fn send(http: &Http, shared: &Shared, undoing: bool) -> Result<()> {
+    let file = |file: &Option<PathBuf>| file.as_ref().map(|file| shared.state.join(file));
+    let mut request = Request::builder().method(http.method.as_str()).uri(&http.url);
+    for (name, value) in &http.headers {
+        request = request.header(name, value);
     }
+    if let Some(file) = file(&http.token_file) {
+        request = request.header(AUTHORIZATION, format!("Bearer {}", secrets::line(&file)?));
+    }
+    let request = request.body(http.body.clone().into())?;
+    let host = request.uri().host().unwrap_or_default().to_owned();
+    let addresses = shared.names.lookup(&host).await;
+    ensure!(!http.spatial || !addresses.is_empty(), "nothing here is named `{host}`");
+    let client = Client { addresses, ca_file: file(&http.ca_file), ..Client::default() };
+    let status = client.send(request).await?.status();
+    let is_gone = undoing && http.gone_is_done && matches!(status.as_u16(), 404 | 410);
+    ensure!(status.is_success() || is_gone, "{host} answers {status}");
+    Ok(())
 }
 
 /// Returns once the broker has acknowledged the message.
@@ -91,4 +62,19 @@ async fn publish(broker: &Mqtt, topic: &str, payload: &str, retain: bool, shared
     connection.publish(topic, payload, retain).await?;
     while !matches!(connection.next().await?, Packet::PubAck(_)) {}
     connection.disconnect().await
+}
+
+/// The calls of one declared effect to one server share a lane.
+pub(super) fn lane(call: &DeviceCall) -> String {
+    let server = match &call.undo {
+        Call::Http(http) => http.url.split('/').nth(2).unwrap_or_default(),
+        Call::Mqtt { broker, .. } => &broker.host,
+        Call::Wall { lan, .. } => lan,
+    };
+    format!("{} {server}", call.name)
+}
+
+/// The name of the file that holds its undo.
+pub(super) fn file(call: &DeviceCall) -> String {
+    format!("{}.json", bifrost_host::digest(&serde_json::to_string(call).unwrap_or_default()))
 }

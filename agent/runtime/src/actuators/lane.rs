@@ -6,12 +6,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
+use bifrost_core::Call;
 use bifrost_host::Backoff;
 use bifrost_rules::Effect;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::call::{Call, RENEW_EVERY};
+use super::call::{self, RENEW_EVERY};
 use super::{Deed, Event, Shared, Wanted};
 use crate::health::Warning;
 
@@ -46,7 +47,7 @@ impl Lane {
             let wanted = wishes.borrow_and_update().clone();
             let wanted = wanted
                 .into_iter()
-                .map(|(effect, deed)| (self.shared.folder.join(deed.file()), (effect, deed)));
+                .map(|(effect, deed)| (self.shared.folder.join(call::file(&deed)), (effect, deed)));
             if self.step(&wanted.collect()).await {
                 continue;
             }
@@ -106,7 +107,7 @@ impl Lane {
             .any(|it| it.stored && it.deed.undo == deed.undo);
         if *stored
             && !is_shared
-            && let Err(cause) = deed.undo.make(&self.shared, true).await
+            && let Err(cause) = call::make(&deed.undo, &self.shared, true).await
         {
             let problem =
                 format!("the effect `{}` at {} is not undone yet: {cause:#}", deed.name, deed.place);
@@ -134,7 +135,7 @@ impl Standing {
                 .await??;
             self.stored = true;
         }
-        self.deed.call.make(shared, false).await?;
+        call::make(&self.deed.call, shared, false).await?;
         self.done = true;
         Ok(())
     }

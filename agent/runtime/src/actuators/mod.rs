@@ -1,7 +1,6 @@
 //! Effects on real devices. Each has its undo on the disk before it fires, so no crash leaves one standing.
 
 mod call;
-mod deed;
 mod lane;
 
 use std::cell::RefCell;
@@ -13,13 +12,13 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
+use bifrost_core::DeviceCall as Deed;
 use bifrost_names::NameService;
 use bifrost_rules::Effect;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::{JoinSet, LocalSet};
 
-pub use self::deed::Deed;
 use self::lane::Lane;
 use crate::health::Warning;
 
@@ -117,17 +116,17 @@ async fn run(
         let all = wanted.borrow_and_update().clone().unwrap_or_default();
         let mut lanes = shared.lanes.borrow_mut();
         let names: Vec<String> =
-            standing.iter().map(|(_, deed)| deed).chain(all.values()).map(Deed::lane).collect();
+            standing.iter().map(|(_, deed)| deed).chain(all.values()).map(call::lane).collect();
         for name in names {
             lanes.entry(name.clone()).or_insert_with(|| {
                 let (sender, wanted) = watch::channel(Wanted::new());
-                let own = standing.extract_if(.., |(_, deed)| deed.lane() == name);
+                let own = standing.extract_if(.., |(_, deed)| call::lane(deed) == name);
                 tasks.spawn_local(Lane::new(shared.clone(), own).run(name, wanted));
                 sender
             });
         }
         for (name, sender) in lanes.iter() {
-            let own = all.iter().filter(|(_, deed)| deed.lane() == *name);
+            let own = all.iter().filter(|(_, deed)| call::lane(deed) == *name);
             let own: Wanted = own.map(|(effect, deed)| (effect.clone(), deed.clone())).collect();
             sender.send_if_modified(|wanted| std::mem::replace(wanted, own) != *wanted);
         }

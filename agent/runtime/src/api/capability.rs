@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bifrost_bigraph::geometry;
+use bifrost_core::{Core, Error, Holder, Scope};
 use bifrost_rules::{Pattern, Submission};
 use bifrost_source::Source;
 use bifrost_wire::api_capnp::capability as rpc;
@@ -13,8 +14,10 @@ use capnp::Result;
 use tokio::time::{Instant, sleep};
 
 use super::codec::{self, read_text};
-use super::{Error, Host, Scope, subscription};
-use crate::agent::{Agent, Holder};
+use super::host::{Host, failed};
+use super::subscription;
+use crate::agent::Agent;
+use crate::identity;
 
 const MOST_MATCHES: usize = 100_000;
 const MAX_PATTERN_BYTES: usize = 64 << 10;
@@ -30,23 +33,26 @@ type Outcome<T> = std::result::Result<T, Error>;
 
 impl Capability {
     /// Runs `call` on the core, if the capability is still good.
-    pub async fn call<T: Send + 'static>(
+    async fn call<T: Send + 'static>(
         &self,
         call: impl FnOnce(&mut Agent, &Scope) -> Outcome<T> + Send + 'static,
-    ) -> Outcome<T> {
-        let holder = self.holder.clone();
-        self.host.core(move |agent| agent.act_as(&holder, call)).await
+    ) -> Result<T> {
+        self.host.call(&self.holder, call).await
     }
 
-    /// The same, and waits until what it changed is on disk.
+    /// The same for a call that changes something, and waits until that is on disk.
     async fn stored<T: Send + 'static>(
         &self,
-        call: impl FnOnce(&mut Agent, &Scope) -> Outcome<T> + Send + 'static,
-    ) -> Outcome<T> {
-        let (answer, synced) = self.call(|agent, scope| Ok((call(agent, scope)?, agent.synced()))).await?;
-        let lost = |cause| Error::Failed(format!("it is in force, but a restart would lose it: {cause:#}"));
-        synced.await.map(|()| answer).map_err(lost)
+        call: impl FnOnce(&mut Core, &Scope) -> Outcome<T> + Send + 'static,
+    ) -> Result<T> {
+        let (answer, synced) =
+            self.call(|agent, scope| Ok((agent.change(|core| call(core, scope))?, agent.synced()))).await?;
+        synced.await.map(|()| answer).map_err(unstored)
     }
+}
+
+fn unstored(cause: anyhow::Error) -> capnp::Error {
+    failed(Error::Failed(format!("it is in force, but a restart would lose it: {cause:#}")))
 }
 
 impl rpc::Server for Capability {
@@ -68,14 +74,15 @@ impl rpc::Server for Capability {
     ) -> Result<()> {
         let (name, limits) =
             (read_text(params.get()?.get_name())?, codec::read_limits(params.get()?.get_limits()?)?);
-        let granted = self.stored(move |agent, scope| agent.grant(scope, &name, limits)).await?;
+        let secret = identity::secret().map_err(|cause| failed(Error::Failed(cause.to_string())))?;
+        let granted = self.stored(move |agent, scope| agent.grant(scope, &name, limits, secret)).await?;
         results.get().set_token(granted.token);
         Ok(())
     }
 
     async fn revoke(self: Rc<Self>, params: rpc::RevokeParams, _: rpc::RevokeResults) -> Result<()> {
         let name = read_text(params.get()?.get_name())?;
-        Ok(self.stored(move |agent, scope| agent.revoke(scope, &name).map(drop)).await?)
+        self.stored(move |agent, scope| agent.revoke(scope, &name).map(drop)).await
     }
 
     async fn read(self: Rc<Self>, params: rpc::ReadParams, mut results: rpc::ReadResults) -> Result<()> {
@@ -88,11 +95,11 @@ impl rpc::Server for Capability {
                 .await?,
             ]
         } else {
-            let (scope, picture) = self.call(|agent, scope| Ok((scope.clone(), agent.picture()))).await?;
-            let graph = &picture.graph;
+            let (scope, snapshot) = self.call(|agent, scope| Ok((scope.clone(), agent.snapshot()))).await?;
+            let graph = &snapshot.graph;
             let nodes = match name.as_str() {
                 "" => scope.nodes(graph),
-                name => graph.subtree(scope.locate(graph, name)?).collect(),
+                name => graph.subtree(scope.locate(graph, name).map_err(failed)?).collect(),
             };
             nodes.into_iter().map(|node| scope.show(graph, node)).collect()
         };
@@ -103,14 +110,15 @@ impl rpc::Server for Capability {
     async fn find(self: Rc<Self>, params: rpc::FindParams, mut results: rpc::FindResults) -> Result<()> {
         let text = read_text(params.get()?.get_pattern())?;
         if text.len() > MAX_PATTERN_BYTES {
-            return Err(Error::Invalid(format!("a pattern has at most {MAX_PATTERN_BYTES} bytes")).into());
+            return Err(failed(Error::Invalid(format!("a pattern has at most {MAX_PATTERN_BYTES} bytes"))));
         }
-        let asked =
-            self.call(|agent, scope| Ok((scope.clone(), agent.picture(), agent.program(), agent.now())));
-        let (scope, picture, program, now) = asked.await?;
+        let asked = self.call(|agent, scope| {
+            Ok((scope.clone(), agent.snapshot(), agent.engine().program().clone(), agent.now()))
+        });
+        let (scope, snapshot, program, now) = asked.await?;
         let search = self.host.search(move || {
             let (graph, source) =
-                (&picture.graph, Source::decode("pattern", text.as_bytes()).map_err(Error::invalid)?);
+                (&snapshot.graph, Source::decode("pattern", text.as_bytes()).map_err(Error::invalid)?);
             let pattern =
                 Pattern::within(&Submission { source, bounds: scope.bounds.clone() }, &program, graph)?;
             let (mut nodes, mut numbers, mut matches) = (Vec::new(), HashMap::new(), Vec::<Vec<u32>>::new());
@@ -144,13 +152,13 @@ impl rpc::Server for Capability {
 
     async fn query(self: Rc<Self>, params: rpc::QueryParams, mut results: rpc::QueryResults) -> Result<()> {
         let mut query = codec::read_query(params.get()?.get_query()?)?;
-        let (scope, picture) = self.call(|agent, scope| Ok((scope.clone(), agent.picture()))).await?;
+        let (scope, snapshot) = self.call(|agent, scope| Ok((scope.clone(), agent.snapshot()))).await?;
         let search = self.host.search(move || {
-            let graph = &picture.graph;
+            let graph = &snapshot.graph;
             if let geometry::Position::Frame { frame, .. } = &mut query.at {
                 scope.name_frame(graph, frame)?;
             }
-            let hits = picture.shapes.get_or_init(|| geometry::Index::new(graph)).find(graph, &query);
+            let hits = snapshot.shapes.get_or_init(|| geometry::Index::new(graph)).find(graph, &query);
             let hits =
                 hits.map_err(Error::invalid)?.into_iter().filter(|(node, _)| scope.bounds.sees(graph, *node));
             Ok(hits.map(|(node, distance)| (scope.show(graph, node), distance)).collect::<Vec<_>>())
@@ -170,12 +178,14 @@ impl rpc::Server for Capability {
         let (shared, deadline) = (std::sync::Arc::new(shared), Instant::now() + SHARING);
         while Instant::now() < deadline {
             let shared = shared.clone();
-            if self.call(move |agent, _| Ok(agent.settled(&shared).is_some())).await? {
-                return Ok(());
+            if let Some(federation) =
+                self.call(move |agent, _| Ok(agent.settled(&shared).map(|_| agent.federation()))).await?
+            {
+                return federation.stored().await.map_err(unstored);
             }
             sleep(Duration::from_millis(5)).await;
         }
-        Err(Error::Failed("the outer name did not take it, or another member set it at once".into()).into())
+        Err(failed(Error::Failed("the outer name did not take it, or another member set it at once".into())))
     }
 
     async fn sight(self: Rc<Self>, params: rpc::SightParams, _: rpc::SightResults) -> Result<()> {
@@ -189,11 +199,11 @@ impl rpc::Server for Capability {
             (true, true) => agent.enter(&person, &place).map_err(Error::invalid),
             (true, false) => Ok(agent.leave(&person)),
         });
-        Ok(sighting.await.map(drop)?)
+        sighting.await.map(drop)
     }
 
     async fn subscribe(self: Rc<Self>, params: rpc::SubscribeParams, _: rpc::SubscribeResults) -> Result<()> {
-        subscription::run(&self, params.get()?.get_subscriber()?).await
+        subscription::run(&self.host, &self.holder, params.get()?.get_subscriber()?).await
     }
 
     async fn add_rules(
@@ -213,12 +223,12 @@ impl rpc::Server for Capability {
         _: rpc::RemoveRulesResults,
     ) -> Result<()> {
         let name = read_text(params.get()?.get_name())?;
-        Ok(self.stored(move |agent, scope| agent.remove_rules(scope, &name)).await?)
+        self.stored(move |agent, scope| agent.remove_rules(scope, &name)).await
     }
 
     async fn why(self: Rc<Self>, params: rpc::WhyParams, mut results: rpc::WhyResults) -> Result<()> {
         let rule = read_text(params.get()?.get_rule())?;
-        let why = self.call(move |agent, scope| agent.explain(scope, &rule)).await?;
+        let why = self.call(move |agent, scope| agent.change(|core| core.explain_to(scope, &rule))).await?;
         results.get().set_holds(why.holds);
         codec::write_texts(results.get().init_reasons(why.reasons.len() as u32), &why.reasons);
         Ok(())
@@ -227,6 +237,6 @@ impl rpc::Server for Capability {
     async fn report(self: Rc<Self>, params: rpc::ReportParams, _: rpc::ReportResults) -> Result<()> {
         let params = params.get()?;
         let (effect, failure) = (read_text(params.get_effect())?, read_text(params.get_failure())?);
-        Ok(self.call(move |agent, scope| agent.report_call(scope, &effect, &failure)).await?)
+        self.call(move |agent, scope| agent.change(|core| core.report_call(scope, &effect, &failure))).await
     }
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use bifrost_bigraph::geometry::{Ask, Position, Query};
 use bifrost_bigraph::{Edit, NodeSpec, Value};
+use bifrost_core::{Error, Seen};
 use bifrost_rules::Effect;
 use bifrost_wire::api_capnp::{edit, effect, grant, limits, node, property, query, value};
 use capnp::{Result, struct_list, text, text_list};
 use jiff::{SignedDuration, Timestamp};
 
-use super::Error;
-use super::scope::Seen;
+use super::host::failed;
 use crate::report::{Capability, Limits};
 
 pub fn write_nodes(mut out: struct_list::Builder<'_, node::Owned>, nodes: &[Seen]) {
@@ -85,7 +85,7 @@ fn write_value(mut out: value::Builder<'_>, value: &Value) {
 }
 
 pub fn read_text(text: Result<text::Reader<'_>>) -> Result<String> {
-    Ok(text?.to_string().map_err(Error::invalid)?)
+    text?.to_string().map_err(invalid)
 }
 
 fn read_optional(text: Result<text::Reader<'_>>) -> Result<Option<String>> {
@@ -93,7 +93,7 @@ fn read_optional(text: Result<text::Reader<'_>>) -> Result<Option<String>> {
 }
 
 fn read_time(microseconds: i64) -> Result<Timestamp> {
-    Ok(Timestamp::from_microsecond(microseconds).map_err(Error::invalid)?)
+    Timestamp::from_microsecond(microseconds).map_err(invalid)
 }
 
 pub fn read_limits(limits: limits::Reader<'_>) -> Result<Limits> {
@@ -109,7 +109,7 @@ pub fn read_limits(limits: limits::Reader<'_>) -> Result<Limits> {
 /// An edit whose nodes are as the program named them.
 pub fn read_edit(edit: edit::Reader<'_>) -> Result<Edit> {
     let id = read_text(edit.get_node())?;
-    Ok(match edit.which().map_err(Error::invalid)? {
+    Ok(match edit.which().map_err(invalid)? {
         edit::Remove(()) => Edit::Remove { id },
         edit::Move(parent) => Edit::Move { id, parent: Some(read_text(parent)?) },
         edit::Set(property) => {
@@ -142,18 +142,18 @@ pub fn read_edit(edit: edit::Reader<'_>) -> Result<Edit> {
 
 /// The reader's limit on nesting bounds the recursion.
 fn read_value(value: value::Reader<'_>) -> Result<Option<Value>> {
-    Ok(Some(match value.which().map_err(Error::invalid)? {
+    Ok(Some(match value.which().map_err(invalid)? {
         value::None(()) => return Ok(None),
         value::Bool(value) => value.into(),
         value::Int(value) => value.into(),
         value::Float(value) if value.is_finite() => value.into(),
-        value::Float(_) => return Err(Error::invalid("a number must be finite").into()),
+        value::Float(_) => return Err(invalid("a number must be finite")),
         value::Text(value) => read_text(value)?.into(),
         value::Time(value) => read_time(value)?.into(),
         value::Duration(value) => SignedDuration::from_micros(value).into(),
-        value::Geometry(value) => Value::Geometry(read_text(value)?.parse().map_err(Error::Invalid)?),
+        value::Geometry(value) => Value::Geometry(read_text(value)?.parse().map_err(invalid::<String>)?),
         value::List(items) => {
-            let item = |item| Ok(read_value(item)?.ok_or_else(|| Error::invalid("a list cannot hold none"))?);
+            let item = |item| read_value(item)?.ok_or_else(|| invalid("a list cannot hold none"));
             Value::List(items?.iter().map(item).collect::<Result<_>>()?)
         }
     }))
@@ -165,7 +165,7 @@ pub fn read_query(query: query::Reader<'_>) -> Result<Query> {
     let (x, y) = (query.get_x(), query.get_y());
     let given = |number: f64| Some(number).filter(|number| !number.is_nan());
     Ok(Query {
-        ask: match query.get_ask().map_err(Error::invalid)? {
+        ask: match query.get_ask().map_err(invalid)? {
             query::Ask::Contains => Ask::Contains,
             query::Ask::Near => Ask::Near { radius: range },
             query::Ask::Ray => Ask::Ray { heading, pitch },
@@ -180,4 +180,8 @@ pub fn read_query(query: query::Reader<'_>) -> Result<Query> {
         z: given(query.get_z()),
         control: read_optional(query.get_control())?,
     })
+}
+
+fn invalid<E: std::fmt::Display>(cause: E) -> capnp::Error {
+    failed(Error::invalid(cause))
 }

@@ -6,15 +6,14 @@
 use std::collections::BTreeMap;
 
 use bifrost_bigraph::{Edit, Graph};
+use bifrost_core::{Error, Holder, Scope, Seen};
 use bifrost_rules::{Alarm, Effect};
 use bifrost_wire::api_capnp::{event, subscriber};
 use jiff::Timestamp;
 use tokio::sync::broadcast::error::{RecvError, TryRecvError};
 
-use super::capability::Capability;
 use super::codec::{write_effect, write_node, write_nodes};
-use super::scope::Seen;
-use super::{Error, MOST_SUBSCRIPTIONS, Scope};
+use super::host::{Host, MOST_SUBSCRIPTIONS, failed};
 use crate::report::{Happening, News};
 
 /// A delivery takes what is waiting, until it has this many events.
@@ -31,7 +30,7 @@ enum Event {
     Aperture { outer: String, member: String, open: bool },
 }
 
-struct Mirror {
+struct Follower {
     scope: Scope,
     graph: Graph,
     /// The effects that the subscriber has been told are wanted.
@@ -40,36 +39,43 @@ struct Mirror {
 }
 
 /// Returns only with the reason that it ended.
-pub async fn run(capability: &Capability, subscriber: subscriber::Client) -> capnp::Result<()> {
+pub async fn run(host: &Host, holder: &Holder, subscriber: subscriber::Client) -> capnp::Result<()> {
     let full = |_| Error::Failed(format!("there are {MOST_SUBSCRIPTIONS} subscriptions, which is the limit"));
-    let _seat = capability.host.subscriptions.try_acquire().map_err(full)?;
+    let _seat = host.subscriptions.try_acquire().map_err(full).map_err(failed)?;
     let mut missed = false;
     loop {
-        let start = capability.call(|agent, scope| {
-            let ended = agent.ending(scope);
-            Ok((scope.clone(), agent.picture(), agent.wanted(), agent.now(), agent.watch(), ended))
+        let start = host.call(holder, |agent, scope| {
+            let ended = agent.ending(&scope.name);
+            Ok((
+                scope.clone(),
+                agent.snapshot(),
+                agent.effects().cloned().collect::<Vec<_>>(),
+                agent.now(),
+                agent.watch(),
+                ended,
+            ))
         });
-        let (scope, picture, mut effects, time, mut news, mut ended) = start.await?;
-        let graph = picture.graph.clone();
-        drop(picture);
+        let (scope, snapshot, mut effects, time, mut news, mut ended) = start.await?;
+        let graph = snapshot.graph.clone();
+        drop(snapshot);
         let nodes = scope.nodes(&graph).into_iter().map(|node| scope.show(&graph, node)).collect();
         effects.retain(|effect| scope.sees_effect(&graph, effect));
         let events = vec![(time, Event::Snapshot { nodes, effects: effects.clone(), missed })];
-        let mut mirror = Mirror { scope, graph, effects, events };
+        let mut follower = Follower { scope, graph, effects, events };
         let follow = async {
             loop {
-                mirror.deliver(&subscriber).await?;
+                follower.deliver(&subscriber).await?;
                 let mut next = news.recv().await;
                 loop {
                     match next {
-                        Ok(happening) if mirror.take(&happening) => {}
+                        Ok(happening) if follower.take(&happening) => {}
                         Ok(_) => return capnp::Result::Ok(false),
                         Err(RecvError::Lagged(_)) => return Ok(true),
                         Err(RecvError::Closed) => {
-                            return Err(Error::Failed("the agent is stopping".into()).into());
+                            return Err(failed(Error::Failed("the agent is stopping".into())));
                         }
                     }
-                    if mirror.events.len() >= BATCH {
+                    if follower.events.len() >= BATCH {
                         break;
                     }
                     next = match news.try_recv() {
@@ -89,7 +95,7 @@ pub async fn run(capability: &Capability, subscriber: subscriber::Client) -> cap
     }
 }
 
-impl Mirror {
+impl Follower {
     /// False if the copy can no longer follow.
     fn take(&mut self, Happening { time, news }: &Happening) -> bool {
         let event = match news.clone() {

@@ -122,7 +122,7 @@ fn prefixes(outer: &Outer) -> Vec<String> {
         Show::Nodes { .. } => "node:".into(),
         Show::Count { control } => format!("count:{control}"),
     });
-    shown.chain(["place".into()]).collect()
+    shown.chain(["place".into(), "doubt".into()]).collect()
 }
 
 /// A member as `bifrost_sync` names it. None if its site's key is no key.

@@ -34,7 +34,7 @@ pub struct Reading {
 impl Reading {
     pub(super) fn of(proof: &[u8], site: PublicKey) -> Result<Self> {
         let Proven { outer, member, key, entries } = Proven::verify(proof, site)?;
-        let view = crate::views::decode(&entries);
+        let view = bifrost_core::decode_view(&entries);
         let (nodes, proof) = (view.nodes.into_values().collect(), BASE64.encode(proof));
         Ok(Self { format: FORMAT, site, place: member.place, key, outer, nodes, counts: view.counts, proof })
     }

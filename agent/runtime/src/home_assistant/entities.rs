@@ -11,6 +11,7 @@ use serde_json::{Value as Json, json};
 use super::{Brief, Child};
 use crate::agent::Agent;
 use crate::apertures::State;
+use crate::report::Doubted;
 
 /// The payload that Home Assistant takes for a state that is not known.
 pub const UNKNOWN: &str = "None";
@@ -45,7 +46,12 @@ impl Facts {
             held: holding
                 .map(|rule| (rule.clone(), engine.held_nodes(rule).map(String::from).collect()))
                 .collect(),
-            unwatched: agent.unwatched(),
+            unwatched: agent
+                .doubts()
+                .into_iter()
+                .filter(|it| it.kind == Doubted::Place)
+                .map(|it| it.id)
+                .collect(),
         }
     }
 }

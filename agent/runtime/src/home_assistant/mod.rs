@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::session::Session;
+use crate::agent::{Frontend, Inbox};
 use crate::health::Warning;
-use crate::inbox::Inbox;
 
 /// The handle on the thread, which ends when this is dropped.
 pub struct HomeAssistant {
@@ -43,15 +43,8 @@ struct Child {
     shows: Vec<Show>,
 }
 
-impl HomeAssistant {
-    pub fn start(slice: &Slice, state: &Path, inbox: &Inbox) -> Self {
-        let mut this =
-            Self { state: state.to_owned(), inbox: inbox.clone(), brief: None, fault: Arc::default() };
-        this.configure(slice);
-        this
-    }
-
-    pub fn configure(&mut self, slice: &Slice) {
+impl Frontend for HomeAssistant {
+    fn configure(&mut self, slice: &Slice) {
         let brief = Brief::of(slice, &self.state).map(Arc::new);
         match &self.brief {
             Some(sender) => _ = sender.send_if_modified(|old| std::mem::replace(old, brief.clone()) != brief),
@@ -66,8 +59,17 @@ impl HomeAssistant {
         }
     }
 
-    pub fn warning(&self) -> Option<Warning> {
+    fn warning(&self) -> Option<Warning> {
         self.fault.lock().clone()
+    }
+}
+
+impl HomeAssistant {
+    pub fn start(slice: &Slice, state: &Path, inbox: &Inbox) -> Self {
+        let mut this =
+            Self { state: state.to_owned(), inbox: inbox.clone(), brief: None, fault: Arc::default() };
+        this.configure(slice);
+        this
     }
 
     fn spawn(&self, brief: Option<Arc<Brief>>) -> std::io::Result<watch::Sender<Option<Arc<Brief>>>> {

@@ -13,10 +13,10 @@ use tokio::time::{sleep, timeout};
 
 use super::Brief;
 use super::entities::{Entity, Facts, LONGEST_STATE, UNKNOWN};
+use crate::agent::Inbox;
 use crate::health::Warning;
-use crate::inbox::Inbox;
-use crate::mirror::Mirror;
 use crate::mqtt::{self, Connection, Login};
+use crate::replica::Replica;
 
 /// A source can fall silent, and a hold begin, with no news of it.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -86,7 +86,7 @@ impl Session {
             if self.heard.take().subscribed {
                 pause.reset();
             }
-            self.inbox.ask(|agent| agent.take_readings(BTreeMap::new())).await;
+            self.inbox.ask(|agent| agent.handle(bifrost_core::Input::Readings(BTreeMap::new()))).await;
             tokio::time::sleep(pause.pause()).await;
         }
     }
@@ -166,7 +166,7 @@ impl Session {
                 let heard = self.heard.borrow();
                 if heard.offline { BTreeMap::new() } else { heard.states.clone() }
             };
-            self.inbox.ask(|agent| agent.take_readings(states)).await;
+            self.inbox.ask(|agent| agent.handle(bifrost_core::Input::Readings(states))).await;
         }
     }
 
@@ -174,12 +174,12 @@ impl Session {
         const STOPPING: &str = "the agent is stopping";
         let brief = outlet.brief;
         outlet.subscribe().await?;
-        let (mut mirror, mut known, mut stirred) = (Mirror::new(&self.inbox), None, true);
+        let (mut replica, mut known, mut stirred) = (Replica::new(&self.inbox), None, true);
         loop {
             let asked = brief.clone();
             let facts = self.inbox.ask(move |agent| Facts::of(agent, &asked)).await.context(STOPPING)?;
             if stirred || known.as_ref() != Some(&facts) {
-                let graph = mirror.graph().await.context(STOPPING)?;
+                let graph = replica.graph().await.context(STOPPING)?;
                 let retained = std::mem::take(&mut self.heard.borrow_mut().retained);
                 for topic in retained {
                     outlet.standing.entry(topic).or_default();
@@ -197,7 +197,7 @@ impl Session {
                 outlet.retain(brief.availability_topic(), "online").await?;
             }
             tokio::select! {
-                () = mirror.stirred() => stirred = true,
+                () = replica.stirred() => stirred = true,
                 () = self.discovered.notified() => stirred = true,
                 () = sleep(LOOK_EVERY) => {}
             }

@@ -13,7 +13,8 @@ use capnp_rpc::rpc_twoparty_capnp::Side;
 use tokio::runtime::Runtime;
 use tokio::task::LocalSet;
 
-use super::{VERSION, by_short_path, system};
+use super::transport::{VERSION, system};
+use crate::socket::by_short_path;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -70,9 +71,14 @@ impl Client {
         report!(self.tree_request)
     }
 
-    /// Why a rule holds or does not, or with None a list that has every rule.
+    /// An [`Explanation`](crate::report::Explanation) of a rule or a person, or with None a list that has every rule.
     pub fn why(&self, rule: Option<&str>) -> Result<String> {
         report!(self.why_request, |params| { params.set_rule(rule.unwrap_or_default()) })
+    }
+
+    /// A [`RollCall`](crate::report::RollCall) of a place, or with None of the agent's own.
+    pub fn who(&self, place: Option<&str>) -> Result<String> {
+        report!(self.who_request, |params| { params.set_place(place.unwrap_or_default()) })
     }
 
     /// A [`Pong`](crate::federation::Pong) from the neighbour that owns `name`.

@@ -1,91 +1,28 @@
 //! The agent's end of the socket.
 
 use std::cell::RefCell;
-use std::fs::{self, Permissions};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net;
-use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
+use bifrost_core::Core;
 use bifrost_wire::agent_capnp::agent as rpc;
 use capnp_rpc::rpc_twoparty_capnp::Side;
 use serde::Serialize;
-use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep};
 
-use super::{VERSION, by_short_path, system};
+use super::transport::{VERSION, system};
 use crate::agent::Agent;
+use crate::identity;
 use crate::report::{Happening, News, Settings};
+use crate::socket::Listener;
 
 const MOST_CLIENTS: usize = 256;
 /// How long `set` waits for federation to store a shared property.
 const SHARING: Duration = Duration::from_secs(10);
-
-/// The bound socket, which is removed with it.
-pub struct Listener {
-    socket: UnixListener,
-    path: PathBuf,
-}
-
-impl Listener {
-    pub fn bind(path: &Path) -> Result<Self> {
-        if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
-            let answered = by_short_path(path, |path| net::UnixStream::connect(path)).is_ok();
-            ensure!(
-                !answered,
-                "another agent answers on {}. Stop it, or choose another `--socket`",
-                path.display()
-            );
-            fs::remove_file(path)
-                .with_context(|| format!("cannot remove the old socket {}", path.display()))?;
-        }
-        let socket = by_short_path(path, |path| UnixListener::bind(path))
-            .and_then(|socket| fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| socket))
-            .with_context(|| format!("cannot listen on {}; choose another `--socket`", path.display()))?;
-        Ok(Self { socket, path: path.to_owned() })
-    }
-
-    pub async fn serve(&self, server: Server) {
-        let client: rpc::Client = capnp_rpc::new_client(server);
-        let seats = Arc::new(Semaphore::new(MOST_CLIENTS));
-        while let Ok(seat) = seats.clone().acquire_owned().await {
-            let system = system(self.accept().await, Side::Server, Some(client.client.clone()));
-            tokio::task::spawn_local(async move { drop((system.await, seat)) });
-        }
-    }
-
-    /// The next connection from the agent's own user, or from root.
-    pub async fn accept(&self) -> UnixStream {
-        loop {
-            match self.socket.accept().await {
-                // The socket's mode is set only after it is bound.
-                Ok((stream, _))
-                    if stream
-                        .peer_cred()
-                        .is_ok_and(|peer| [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid())) =>
-                {
-                    return stream;
-                }
-                Ok(_) => tracing::warn!("refused another user on the socket"),
-                Err(cause) => {
-                    tracing::warn!(%cause, "cannot accept on the socket");
-                    sleep(Duration::from_millis(100)).await;
-                }
-            }
-        }
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        drop(fs::remove_file(&self.path));
-    }
-}
 
 pub struct Server {
     agent: Rc<RefCell<Agent>>,
@@ -98,9 +35,18 @@ impl Server {
         Self { agent, changed }
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Agent) -> T) -> T {
+    pub async fn serve(self, listener: &Listener) {
+        let client: rpc::Client = capnp_rpc::new_client(self);
+        let seats = Arc::new(Semaphore::new(MOST_CLIENTS));
+        while let Ok(seat) = seats.clone().acquire_owned().await {
+            let system = system(listener.accept().await, Side::Server, Some(client.client.clone()));
+            tokio::task::spawn_local(async move { drop((system.await, seat)) });
+        }
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Core) -> T) -> T {
         self.changed.notify_one();
-        change(&mut self.agent.borrow_mut())
+        self.agent.borrow_mut().change(change)
     }
 
     async fn synced(&self) -> Result<()> {
@@ -109,16 +55,16 @@ impl Server {
     }
 
     /// Makes a change that stands whatever the disk does, and waits until it is stored.
-    async fn stored<T>(&self, change: impl FnOnce(&mut Agent) -> Result<T>) -> Result<T> {
+    async fn stored<T>(&self, change: impl FnOnce(&mut Core) -> Result<T>) -> Result<T> {
         let report = self.change(change)?;
         self.synced().await.context("it is in force, but a restart would lose it")?;
         Ok(report)
     }
 
     async fn set_all(&self, path: &str, settings: &[(String, String)]) -> Result<Settings> {
-        let pending = self.change(|agent| agent.set(path, settings))?;
+        let pending = self.change(|core| core.set(path, settings))?;
         if let Err(cause) = self.synced().await {
-            let undone = self.change(|agent| agent.undo(&pending));
+            let undone = self.change(|core| core.undo(&pending));
             return Err(cause.context(if undone {
                 "it was not set"
             } else {
@@ -127,7 +73,12 @@ impl Server {
         }
         let deadline = Instant::now() + SHARING;
         while Instant::now() < deadline {
-            if let Some(settings) = self.agent.borrow().settled(&pending) {
+            let (settled, federation) =
+                (self.agent.borrow().settled(&pending), self.agent.borrow().federation());
+            if let Some(settings) = settled {
+                if pending.is_shared() {
+                    federation.stored().await.context("it is in force, but a restart would lose it")?;
+                }
                 return Ok(settings);
             }
             sleep(Duration::from_millis(2)).await;
@@ -164,10 +115,15 @@ impl rpc::Server for Server {
 
     async fn why(self: Rc<Self>, params: rpc::WhyParams, mut results: rpc::WhyResults) -> capnp::Result<()> {
         let report = match params.get()?.get_rule()?.to_str()? {
-            "" => json(self.change(Agent::why_all)),
-            rule => json(self.change(|agent| agent.why(rule))),
+            "" => json(self.change(Core::why_all)),
+            rule => json(self.change(|core| core.explain(rule))),
         };
         report.map(|report| results.get().set_report(report))
+    }
+
+    async fn who(self: Rc<Self>, params: rpc::WhoParams, mut results: rpc::WhoResults) -> capnp::Result<()> {
+        let place = params.get()?.get_place()?.to_str()?;
+        json(self.change(|core| core.who(place))).map(|report| results.get().set_report(report))
     }
 
     async fn ping(
@@ -176,10 +132,8 @@ impl rpc::Server for Server {
         mut results: rpc::PingResults,
     ) -> capnp::Result<()> {
         let neighbour = self.agent.borrow().neighbour(params.get()?.get_name()?.to_str()?);
-        let pong = async {
-            let (federation, place) = neighbour?;
-            federation.ping(&place).await
-        };
+        let federation = self.agent.borrow().federation();
+        let pong = async { federation.ping(&neighbour?).await };
         json(pong.await).map(|report| results.get().set_report(report))
     }
 
@@ -189,8 +143,12 @@ impl rpc::Server for Server {
         mut results: rpc::ReadingResults,
     ) -> capnp::Result<()> {
         let (outer, member) = (params.get()?.get_outer()?.to_str()?, params.get()?.get_member()?.to_str()?);
-        let asked = self.agent.borrow().reading(outer, member);
-        json(async { asked?.await }.await).map(|report| results.get().set_report(report))
+        let (federation, member) = {
+            let agent = self.agent.borrow();
+            (agent.federation(), agent.check_peering(outer).and_then(|()| agent.neighbour(member)))
+        };
+        json(async { federation.reading(outer, &member?).await }.await)
+            .map(|report| results.get().set_report(report))
     }
 
     async fn watch(self: Rc<Self>, params: rpc::WatchParams, _: rpc::WatchResults) -> capnp::Result<()> {
@@ -216,8 +174,7 @@ impl rpc::Server for Server {
         mut results: rpc::EnterResults,
     ) -> capnp::Result<()> {
         let (person, at) = (params.get()?.get_person()?.to_str()?, params.get()?.get_at()?.to_str()?);
-        json(self.stored(|agent| agent.enter(person, at)).await)
-            .map(|report| results.get().set_report(report))
+        json(self.stored(|core| core.enter(person, at)).await).map(|report| results.get().set_report(report))
     }
 
     async fn leave(
@@ -226,8 +183,7 @@ impl rpc::Server for Server {
         mut results: rpc::LeaveResults,
     ) -> capnp::Result<()> {
         let person = params.get()?.get_person()?.to_str()?;
-        json(self.stored(|agent| Ok(agent.leave(person))).await)
-            .map(|report| results.get().set_report(report))
+        json(self.stored(|core| Ok(core.leave(person))).await).map(|report| results.get().set_report(report))
     }
 
     async fn set(self: Rc<Self>, params: rpc::SetParams, mut results: rpc::SetResults) -> capnp::Result<()> {
@@ -253,7 +209,7 @@ impl rpc::Server for Server {
         mut results: rpc::RestoreResults,
     ) -> capnp::Result<()> {
         let backup = params.get()?.get_backup()?.to_str()?;
-        let restored = self.stored(|agent| agent.restore(serde_json::from_str(backup)?)).await;
+        let restored = self.stored(|core| core.restore(serde_json::from_str(backup)?)).await;
         json(restored).map(|report| results.get().set_report(report))
     }
 
@@ -274,7 +230,7 @@ impl rpc::Server for Server {
         mut results: rpc::CapabilityResults,
     ) -> capnp::Result<()> {
         let request = params.get()?.get_request()?.to_str()?;
-        json(self.stored(|agent| agent.capability(request)).await)
+        json(self.stored(|core| core.capability(request, identity::secret()?)).await)
             .map(|report| results.get().set_report(report))
     }
 

@@ -43,6 +43,7 @@ fn what_a_member_may_not_show_never_enters_the_graph() {
         NodeSpec::new("person:ada", "Person", Some(LONDON)).with("authorized", true),
     ];
     let view = View {
+        in_doubt: false,
         control: "Person".into(),
         healthy: Some(true),
         nodes: nodes.map(|node| (node.id.clone(), node)).into(),

@@ -45,11 +45,18 @@ fn a_react_does_not_fire_again_after_a_restart() {
 }
 
 #[test]
-fn a_damaged_store_stops_the_agent_with_its_name() {
+fn with_a_damaged_store_the_agent_runs_grants_nothing_and_leaves_the_file_alone() {
     let mut agent = Lone::room("");
     agent.kill();
     fs::write(agent.path("state/facts.redb"), "not a database").unwrap();
-    agent.refuses(&["agent", "topology.toml", "--place", PARIS], "facts.redb is damaged");
+    agent.start();
+    assert!(agent.says(&["status"]).contains("facts.redb is damaged"));
+    for person in ["alan", "edsger"] {
+        agent.refuses(&["enter", person], "facts.redb is damaged");
+    }
+    let status = agent.json(&["status"]);
+    assert_eq!((&status["people"], &status["effects"]), (&2.into(), &serde_json::json!([])));
+    agent.kill();
     assert_eq!(fs::read(agent.path("state/facts.redb")).unwrap(), b"not a database");
 }
 

@@ -1,0 +1,166 @@
+//! Gives out what has changed, the most urgent first. Each kind is worked out only once those before it are taken.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bifrost_rules::{Action, Effect, Named};
+use bifrost_topology::OuterKind;
+
+use crate::apertures::Room;
+use crate::audit::Crossing;
+use crate::calls::DeviceCall;
+use crate::output::Output;
+use crate::resource::{Key, Resource};
+use crate::state::Core;
+use crate::{handover, naming, services};
+
+impl Core {
+    /// The next thing to do. Call it until it gives None, after each input and request.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        let stages = [
+            Self::ask_for_apertures,
+            Self::ask_for_services_and_calls,
+            Self::publish_a_name,
+            Self::tell_the_rest,
+        ];
+        for stage in stages {
+            if self.outbox.ready.is_empty() {
+                stage(self);
+            }
+        }
+        self.outbox.ready.pop_front()
+    }
+
+    fn ask_for_apertures(&mut self) {
+        if !std::mem::take(&mut self.outbox.apertures) {
+            return;
+        }
+        let Self { engine, slice, devices, services, presence, doubts, apertures, effects, .. } = self;
+        let room = Room { graph: engine.graph(), slice, devices, services, presence, doubts };
+        let standing = self.resources.keys().take_while(|key| matches!(key, Key::Aperture(_)));
+        let mut changes: BTreeMap<Key, Option<Resource>> = standing.map(|key| (key.clone(), None)).collect();
+        for outer in slice.outers.iter().filter(|outer| outer.kind == OuterKind::Peering && !self.revoked) {
+            let wanted = apertures.wanted(&room, outer, |effect| effects.in_force.contains(effect));
+            changes.extend(wanted.map(Resource::Aperture).map(|aperture| (aperture.key(), Some(aperture))));
+        }
+        self.ask(changes);
+    }
+
+    fn ask_for_services_and_calls(&mut self) {
+        let (graph, slice) = (self.engine.graph(), &*self.slice);
+        let instances = self.services.take_changes(graph, slice).into_iter();
+        let instances =
+            instances.map(|(name, it)| (Key::Service(name), it.map(|it| Resource::Service(it.into()))));
+        let calls = std::mem::take(&mut self.outbox.calls).into_iter().map(|effect| {
+            let call = self
+                .effects
+                .in_force
+                .get(&effect)
+                .and_then(|effect| DeviceCall::of(effect, graph, slice)?.ok());
+            (Key::Call(effect.clone()), call.map(|call| Resource::Call(effect, call.into())))
+        });
+        self.ask(instances.chain(calls).collect());
+    }
+
+    /// Gives out those that differ from what was last asked for, with the withdrawals ahead.
+    fn ask(&mut self, changes: BTreeMap<Key, Option<Resource>>) {
+        for (key, _) in changes.iter().filter(|(_, resource)| resource.is_none()) {
+            self.outbox.ready.extend(self.resources.remove(key).map(|_| Output::Drop(key.clone())));
+        }
+        for (key, resource) in changes.into_iter().filter_map(|(key, resource)| Some((key, resource?))) {
+            if self.resources.get(&key) != Some(&resource) {
+                self.resources.insert(key, resource.clone());
+                self.outbox.ready.push_back(Output::Want(resource));
+            }
+        }
+    }
+
+    /// One at a time, since a campus starts with very many.
+    fn publish_a_name(&mut self) {
+        if std::mem::take(&mut self.outbox.exposures) {
+            self.follow_exposures();
+        }
+        let (graph, slice) = (self.engine.graph(), &*self.slice);
+        while let Some(name) = self.names.next_unpublished() {
+            let described = self.names.describe(
+                graph,
+                slice,
+                &self.devices,
+                &name,
+                self.services.name(graph, slice, &name),
+            );
+            if self.names.publish(&name, described.as_ref()) {
+                let dropped = || Output::Drop(Key::Name(name.to_string()));
+                return self
+                    .outbox
+                    .ready
+                    .push_back(described.map_or_else(dropped, |it| Output::Want(Resource::Name(it))));
+            }
+        }
+    }
+
+    fn follow_exposures(&mut self) {
+        let (mut nodes, mut exposing) = (BTreeSet::new(), BTreeMap::new());
+        for effect in self.effects.naming.iter().filter(|effect| self.effects.in_force.contains(effect)) {
+            let (graph, slice) = (self.engine.graph(), &*self.slice);
+            let node = naming::exposed(graph, slice, effect).map(|node| graph.id(node).to_owned());
+            if services::is_for_outside(graph, slice, effect) {
+                nodes.extend(node.clone());
+                exposing.insert(effect.clone(), self.engine.wanted_by(effect));
+            }
+            if node.is_some() {
+                self.engine.effect_recovered(effect);
+            }
+        }
+        self.names.expose(nodes);
+        let before = std::mem::take(&mut self.effects.exposing);
+        for (name, rules) in only_in(&before, &exposing) {
+            self.audit(&Crossing::NameWithdrawn { name, rules });
+        }
+        for (name, rules) in only_in(&exposing, &before) {
+            self.audit(&Crossing::NameExposed { name, rules });
+        }
+        self.effects.exposing = exposing;
+    }
+
+    fn tell_the_rest(&mut self) {
+        if !std::mem::replace(&mut self.outbox.settled, true) {
+            self.outbox.ready.push_back(Output::Settled);
+        }
+        self.show_views();
+        self.outbox.ready.extend(self.outbox.later.drain(..));
+        if !self.outbox.batch.0.is_empty() {
+            self.outbox.ready.push_back(Output::Store(std::mem::take(&mut self.outbox.batch)));
+        }
+    }
+
+    fn show_views(&mut self) {
+        let slice = self.slice.clone();
+        self.shown.set_doubts(&slice, &mut self.doubts);
+        for (outer, key, claims) in self.handover.take_changes(&slice) {
+            self.shown.put(&outer, key, Some(claims).filter(|claims| !claims.is_empty()));
+        }
+        for (outer, changed) in self.shown.take_changes() {
+            // A log of pseudonyms and times would be a diary of people's movements.
+            let keys =
+                changed.keys().map(|key| if key.starts_with(handover::ENTRY) { "handover" } else { key });
+            let mut entries: Vec<&str> = keys.collect();
+            entries.dedup();
+            let shows =
+                slice.outer(&outer).into_iter().flat_map(|outer| &outer.shows).map(ToString::to_string);
+            self.audit(&Crossing::Shown { outer: &outer, entries, shows: shows.collect() });
+            self.outbox.ready.push_back(Output::Show { outer, changed });
+        }
+    }
+}
+
+type Exposures = BTreeMap<Effect, Vec<String>>;
+
+/// The names, with their rules, that `these` expose and `others` do not.
+fn only_in<'a>(these: &'a Exposures, others: &'a Exposures) -> impl Iterator<Item = (&'a str, &'a [String])> {
+    these.iter().filter_map(|(effect, rules)| match &effect.action {
+        Action::ExposeDns(Named { name, .. }) if !others.contains_key(effect) => {
+            Some((name.as_str(), &rules[..]))
+        }
+        _ => None,
+    })
+}
