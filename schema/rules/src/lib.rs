@@ -16,6 +16,7 @@ mod pattern;
 mod program;
 mod rule;
 mod submission;
+mod survey;
 mod syntax;
 
 pub use doubt::Doubt;
@@ -27,3 +28,4 @@ pub use pattern::{Pattern, TooMuchWork};
 pub use program::{COMPLETE, Context, DOUBT, Declared, Program, Shown};
 pub use rule::RuleKind;
 pub use submission::{Act, Bounds, Refusal, Submission};
+pub use survey::{Size, Survey};

@@ -12,7 +12,7 @@ use crate::{Program, Refusal, Submission, compile, limits};
 
 /// A left side, perhaps with a guard.
 #[derive(Clone, Debug)]
-pub struct Pattern(Program);
+pub struct Pattern(pub(crate) Program);
 
 /// A search was given up.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,6 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bifrost_bigraph::{Edit, Value};
+use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use smol_str::SmolStr;
 
@@ -125,24 +126,39 @@ impl Engine {
     ///
     /// Timers count from now, and the time itself is left out: add it if the program reads the clock.
     pub fn fingerprint(&self) -> u64 {
+        self.fingerprint_with(&|_| None, &[], self.now())
+    }
+
+    /// The same, with timers counting from `now`. A node to whose id `alias` gives a number counts as only that
+    /// number and its `kept` properties, so that two states are equal if they differ in who is who.
+    pub fn fingerprint_with(
+        &self,
+        alias: &dyn Fn(&str) -> Option<u64>,
+        kept: &[String],
+        now: Timestamp,
+    ) -> u64 {
+        let id = |id: &str| alias(id).unwrap_or_else(|| digest(id));
+        let matched = |key: &MatchKey| (key.rule(), key.ids().map(id).collect::<Vec<_>>());
         let (graph, view) = (self.graph(), self.matcher.view());
         let nodes = graph.nodes().map(|node| {
-            let properties = sum(graph
-                .props(node)
-                .iter()
-                .map(|(key, value)| (graph.controls().key_name(*key), value_digest(value))));
+            let is_itself = alias(graph.id(node)).is_none();
+            let properties =
+                graph.props(node).iter().map(|(key, value)| (graph.controls().key_name(*key), value));
+            let properties = properties.filter(|(key, _)| is_itself || kept.iter().any(|kept| kept == key));
+            let properties = sum(properties.map(|(key, value)| (key, value_digest(value))));
             let ports = sum(graph
                 .ports(node)
                 .map(|(port, link)| (graph.controls().key_name(port), graph.link_id(link))));
             let standing = (self.is_declared(Some(node)), self.owned.contains_key(&node));
-            let parent = graph.parent(node).map(|parent| graph.id(parent));
-            (graph.id(node), graph.control_name(node), graph.name(node), parent, properties, ports, standing)
+            let parent = graph.parent(node).map(|parent| id(graph.id(parent)));
+            let name = is_itself.then(|| graph.name(node));
+            (id(graph.id(node)), graph.control_name(node), name, parent, properties, ports, standing)
         });
         let instances = self.instances.iter().map(|(key, instance)| {
             (
-                key,
+                matched(key),
                 std::mem::discriminant(&instance.phase),
-                instance.timer.map(|timer| timer.duration_since(self.now())),
+                instance.timer.map(|timer| timer.duration_since(now)),
             )
         });
         let layers = self.layers.iter().map(|((node, cell, _, key), content)| {
@@ -151,7 +167,7 @@ impl Engine {
                 Content::Property(_, value) => digest(value.as_ref().map(value_digest)),
                 Content::Port(_, link) => digest(link.as_ref().map(|link| &link.id)),
             };
-            (graph.id(*node), cell, key, content)
+            (id(graph.id(*node)), cell, key.as_ref().map(matched), content)
         });
         let hidden = self.hidden().map(Hidden::spelling);
         digest((
@@ -159,9 +175,9 @@ impl Engine {
             sum(instances),
             sum(layers),
             sum(hidden),
-            sum(self.claims.keys()),
+            sum(self.claims.keys().map(|effect| (id(&effect.place), &effect.action))),
             sum(self.stopped.keys()),
-            sum(view.index.all_marks()),
+            sum(view.index.all_marks().map(|(node, mark)| (id(node), mark))),
             view.clock.trusted,
         ))
     }
