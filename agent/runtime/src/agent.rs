@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use bifrost_bigraph::{Graph, geometry};
@@ -27,6 +27,7 @@ use crate::queue::Queue;
 use crate::report::{Happening, News, Status};
 use crate::room::{self, Room, Wall};
 use crate::store::{self, Store, Unusable};
+use crate::story::Story;
 use crate::supervisor::{self, Supervisor};
 
 const IDENTITY: &str = "api-identity";
@@ -70,6 +71,9 @@ pub struct Agent {
     /// By the name of a capability. Dropping one ends its connections and subscriptions.
     endings: BTreeMap<String, watch::Sender<()>>,
 
+    /// Under `bifrost test --testnet`, where the core's time comes from.
+    story: Option<Story>,
+
     frontends: Vec<Box<dyn Frontend>>,
     location: Location,
     supervisor: Supervisor,
@@ -106,7 +110,10 @@ impl Agent {
             Err(cause) => return Err(cause),
         };
         let (federation, slice) = Federation::start(boot, inbox.sender(Self::on_federation))?;
-        let (mut core, identity, store) = start_core(slice, &federation, &path, store, &records)?;
+        let story = Story::from_env()?;
+        let real = || (federation.now(), federation.status().clock_trusted);
+        let clock = story.as_ref().map_or_else(real, |story| (story.moment.time, story.moment.trusted));
+        let (mut core, identity, store) = start_core(slice, clock, &path, store, &records)?;
         let Some(Output::Configure(slice)) = core.poll_output() else { bail!("the core gave no slice") };
 
         federation.set_degraded(store.is_err());
@@ -138,6 +145,7 @@ impl Agent {
             shapes: None,
             news,
             endings: BTreeMap::new(),
+            story,
             frontends: Vec::new(),
             federation,
             disk,
@@ -160,7 +168,20 @@ impl Agent {
 
     /// The time that the core is given.
     pub fn now(&self) -> Timestamp {
-        self.federation.now()
+        self.story.as_ref().map_or_else(|| self.federation.now(), |story| story.moment.time)
+    }
+
+    /// How long it is until the core's next deadline. A story's time does not pass by itself.
+    pub fn until_timeout(&self) -> Option<Duration> {
+        let deadline = self.poll_timeout().filter(|_| self.story.is_none())?;
+        Some(Duration::try_from(self.now().duration_until(deadline)).unwrap_or_default())
+    }
+
+    /// Brings the core up to the moment that a story has reached. Gives the time for a sighting made now.
+    pub fn follow_story(&mut self) -> Option<Timestamp> {
+        let inputs = self.story.as_mut()?.follow();
+        inputs.into_iter().chain([Input::Timeout]).for_each(|input| self.handle(input));
+        self.story.as_ref().map(|story| story.moment.sighted)
     }
 
     pub fn handle(&mut self, input: Input) {
@@ -232,6 +253,7 @@ impl Agent {
             Event::Shared { outer, entries } => Input::Shared { outer, entries },
             Event::Live { outer, member, .. } => Input::Peer { outer, member, live: true },
             Event::Gone { outer, member } => Input::Peer { outer, member, live: false },
+            Event::Time { .. } if self.story.is_some() => return,
             Event::Time { trusted } => Input::Clock { trusted },
             Event::Degraded(fault) => Input::Degraded { part: "mesh.redb".to_owned(), fault },
             Event::Revoked => Input::Revoked,
@@ -310,6 +332,7 @@ impl Agent {
             effects: self.effects().cloned().collect(),
             alarms: engine.alarms(),
             doubts: self.doubts(),
+            deadline: self.poll_timeout(),
             console: None,
         };
         status.federation.warnings.extend(self.undecided());
@@ -356,7 +379,7 @@ impl Agent {
 /// A store that cannot be used is left as it is. The core then runs the room on what could be read, and grants nothing.
 fn start_core(
     slice: Slice,
-    federation: &Federation,
+    (now, clock_trusted): (Timestamp, bool),
     path: &Path,
     store: Result<Store>,
     records: &Records,
@@ -366,17 +389,17 @@ fn start_core(
         Ok(identity) => (identity.map_or_else(Identity::generate, Ok)?, store),
         Err(cause) => (Identity::generate()?, Err(store::damaged(path, cause))),
     };
-    let (place, clock_trusted) = (slice.place.clone(), federation.status().clock_trusted);
+    let place = slice.place.clone();
     let start = Start { slice, records, clock_trusted, fingerprint: identity.fingerprint() };
-    match Core::start(start, federation.now()) {
+    match Core::start(start, now) {
         Ok(mut core) => {
             let remedy = "the agent stores nothing until it is restarted";
             let fault = store.as_ref().err().map(|cause| Warning::new(format!("{cause:#}"), remedy));
-            core.handle(Input::Degraded { part: "facts.redb".to_owned(), fault }, federation.now());
+            core.handle(Input::Degraded { part: "facts.redb".to_owned(), fault }, now);
             Ok((core, identity, store))
         }
         Err(Unstarted::Damaged { cause, slice }) => {
-            start_core(*slice, federation, path, Err(store::damaged(path, cause)), &Records::new())
+            start_core(*slice, (now, clock_trusted), path, Err(store::damaged(path, cause)), &Records::new())
         }
         Err(Unstarted::Elsewhere(other)) => {
             bail!("{} holds the facts of {other}, not {place}. Choose another `--state`", path.display())

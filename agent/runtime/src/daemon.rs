@@ -108,12 +108,7 @@ async fn react(agent: &RefCell<Agent>, inbox: &Inbox, changed: &Notify) {
     let mut health = interval(HEALTH_EVERY);
     health.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        let wait = {
-            let agent = agent.borrow();
-            agent
-                .poll_timeout()
-                .map(|deadline| Duration::try_from(agent.now().duration_until(deadline)).unwrap_or_default())
-        };
+        let wait = agent.borrow().until_timeout();
         tokio::select! {
             event = inbox.next() => {
                 event(&mut agent.borrow_mut());

@@ -23,6 +23,7 @@ pub mod rpc;
 mod secrets;
 mod socket;
 pub mod store;
+mod story;
 mod supervisor;
 
 pub use daemon::run;

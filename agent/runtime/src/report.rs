@@ -38,6 +38,9 @@ pub struct Status {
     /// What it cannot be sure of.
     #[serde(default)]
     pub doubts: Vec<InDoubt>,
+    /// When time alone will next change something.
+    #[serde(default)]
+    pub deadline: Option<jiff::Timestamp>,
     /// Its web console, if that is listening.
     #[serde(default)]
     pub console: Option<ConsoleStatus>,

@@ -106,6 +106,7 @@ impl rpc::Server for Server {
         _: rpc::StatusParams,
         mut results: rpc::StatusResults,
     ) -> capnp::Result<()> {
+        self.agent.borrow_mut().follow_story();
         json(Ok(self.agent.borrow().status())).map(|report| results.get().set_report(report))
     }
 
@@ -174,7 +175,9 @@ impl rpc::Server for Server {
         mut results: rpc::EnterResults,
     ) -> capnp::Result<()> {
         let (person, at) = (params.get()?.get_person()?.to_str()?, params.get()?.get_at()?.to_str()?);
-        json(self.stored(|core| core.enter(person, at)).await).map(|report| results.get().set_report(report))
+        let sighted = self.agent.borrow_mut().follow_story();
+        let enter = |core: &mut Core| core.enter_as_of(person, at, sighted.unwrap_or(core.now()));
+        json(self.stored(enter).await).map(|report| results.get().set_report(report))
     }
 
     async fn leave(
