@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -25,7 +25,17 @@ pub(crate) fn environment(folder: &Folder, state: Option<&Path>) -> Vec<(&'stati
     let Some(state) = state else { return vec![("PATH", tools::search_path())] };
     let mut path = folder.file("bin").into_os_string();
     path.extend([":".into(), tools::search_path()]);
-    vec![("PATH", path), ("BIFROST_STATE", state.into()), ("BIFROST_SOCKET", state.join("agent.sock").into())]
+    vec![
+        ("PATH", path),
+        ("BIFROST_STATE", state.into()),
+        ("BIFROST_SOCKET", state.join("agent.sock").into()),
+        ("BIFROST_STORY", story_file(state).into()),
+    ]
+}
+
+/// The file that gives an agent a story's time and readings. An agent that starts without it has the real time.
+pub(crate) fn story_file(state: &Path) -> PathBuf {
+    state.with_file_name("story.json")
 }
 
 /// Moves this process, which must have one thread, into `namespaces`, and stands in for `command` there.

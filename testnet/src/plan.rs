@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use bifrost_policy::story::{Host, Hosts};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
@@ -319,6 +320,19 @@ impl Plan {
         let name = format!("s{}", self.switches.len());
         self.switches.push(Switch { name: name.clone(), trunk });
         name
+    }
+}
+
+impl Hosts for Plan {
+    fn check(&self, kind: Host, path: &str) -> Result<(), String> {
+        let found = match kind {
+            Host::Any => self.index(path),
+            Host::Agent => self.agent(path),
+            Host::Device => self.device(path),
+            Host::Link if self.links.contains_key(path) => return Ok(()),
+            Host::Link => return Err(unknown("link to", path, self.links.keys().map(String::as_str))),
+        };
+        found.map(drop).map_err(|error| error.to_string())
     }
 }
 

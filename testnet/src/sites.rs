@@ -13,7 +13,7 @@ use serde::Deserialize;
 use crate::folder::Folder;
 use crate::tools;
 
-const LARGEST_TOPOLOGY: u64 = 8 << 20;
+pub(crate) const LARGEST_TOPOLOGY: u64 = 8 << 20;
 const LARGEST_COPY: u64 = 256 << 20;
 
 /// What a topology says of sites.
@@ -68,12 +68,17 @@ pub(crate) fn invite(folder: &Folder, topology: &Path, root_key: &Path) -> Resul
 
 /// The testnet's own copy of the topology's folder, which is made at the first call.
 pub(crate) fn working_copy(folder: &Folder, original: &Path) -> Result<PathBuf> {
-    let (copy, mut budget) = (folder.file("site"), LARGEST_COPY);
-    if !copy.exists() {
-        copy_tree(original, &copy, &mut budget)
-            .with_context(|| format!("cannot copy {}", original.display()))?;
+    let site = folder.file("site");
+    if !site.exists() {
+        copy(original, &site)?;
     }
-    Ok(copy)
+    Ok(site)
+}
+
+/// Copies a site's folder to one that does not exist yet.
+pub(crate) fn copy(original: &Path, copy: &Path) -> Result<()> {
+    let mut budget = LARGEST_COPY;
+    copy_tree(original, copy, &mut budget).with_context(|| format!("cannot copy {}", original.display()))
 }
 
 fn copy_tree(from: &Path, to: &Path, budget: &mut u64) -> Result<()> {

@@ -128,6 +128,11 @@ impl Topology {
         &self.warnings
     }
 
+    /// The topology's file.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// The folder that the topology's relative paths start from.
     pub fn folder(&self) -> &Path {
         self.path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))

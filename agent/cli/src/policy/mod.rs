@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Run a site's policy tests, with no network and in virtual time.
+    /// Run a site's policy tests, in virtual time or on a testnet.
     Test(test::Call),
     /// Search the states that a site can reach for one that breaks an invariant.
     Verify(verify::Call),
@@ -18,7 +18,10 @@ pub enum Command {
 
 pub fn run(command: Command, json: bool) -> anyhow::Result<ExitCode> {
     let passed = match command {
-        Command::Test(call) => test::run(&call, json)?,
+        Command::Test(call) => match test::run(&call, json) {
+            Err(_) if bifrost_testnet::interrupted() => return Ok(crate::testnet::after_interrupt()),
+            outcome => outcome?,
+        },
         Command::Verify(call) => verify::run(call, json)?,
         Command::Match(call) => matches::run(&call).map(|()| true)?,
     };

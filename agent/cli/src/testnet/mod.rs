@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
-use bifrost_testnet::{Driver, Options, Testnet, catch_interrupts, demo, interrupted, scenario};
+use bifrost_testnet::{Driver, Options, Testnet, catch_interrupts, demo, interrupted};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -125,7 +125,7 @@ impl Hosts {
     }
 
     /// For a testnet that ends with this process, beside any others.
-    fn passing(&self, kind: &str) -> Result<Options> {
+    pub fn passing(&self, kind: &str) -> Result<Options> {
         self.options(&format!("{kind}-{}", std::process::id()))
     }
 }
@@ -139,12 +139,15 @@ pub fn run(command: Command, json: bool) -> Result<ExitCode> {
         Command::Testnet { name, action } => act(&name, action, json),
     };
     match outcome {
-        Err(_) if interrupted() => {
-            eprintln!("Interrupted. The testnet is down.");
-            Ok(ExitCode::from(130))
-        }
+        Err(_) if interrupted() => Ok(after_interrupt()),
         outcome => outcome,
     }
+}
+
+/// How a command ends whose testnet Ctrl-C has taken down.
+pub fn after_interrupt() -> ExitCode {
+    eprintln!("Interrupted. The testnet is down.");
+    ExitCode::from(130)
 }
 
 fn act(name: &str, action: Action, json: bool) -> Result<ExitCode> {
@@ -157,7 +160,9 @@ fn act(name: &str, action: Action, json: bool) -> Result<ExitCode> {
             report::up(name, &testnet, began.elapsed(), json)?;
         }
         Action::Run { folder, hosts } => {
-            return story::tell(json, |narrate| scenario::run(&folder, &hosts.passing("run")?, narrate));
+            return story::tell(json, |narrate| {
+                bifrost_testnet::story::scenario(&folder, &hosts.passing("run")?, narrate)
+            });
         }
         Action::Down { all } => {
             let mut ended = Vec::new();

@@ -1,235 +1,282 @@
-//! A whole site in one process: every agent's engine, with views passed between them at once.
+//! A whole site in one process: every agent's core, joined by a virtual link, in virtual time.
 
-mod agent;
-mod layout;
+mod host;
+mod link;
 
-use std::{cell::RefCell, collections::VecDeque, rc::Rc};
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
-pub use agent::Memo;
-use agent::{Agent, Input};
-use bifrost_bigraph::Edit;
-use bifrost_rules::{Action, Alarm, AlarmKind, Engine, Lifetime, Rejected};
-use bifrost_source::Diagnostics;
-use bifrost_topology::Person;
+use bifrost_bigraph::Graph;
+use bifrost_core::{Core, Input, Key, Records, Resource};
+use bifrost_rules::{Alarm, Effect, Rejected, Why};
 use jiff::{SignedDuration, Timestamp};
-pub use layout::{Layout, START, Spot, Unknown, VISITOR};
 
-/// How often each view may change in one step, before agents are taken to be answering each other for ever.
-const MAX_ROUNDS: usize = 64;
-/// The most deadlines in one wait.
-const MAX_DEADLINES: usize = 100_000;
+use self::link::Link;
+use crate::layout::{Layout, Spot};
+use crate::story::{Assignment, Command, Failure, Fault, Faults, MAX_DEADLINES, Site};
 
-/// A site at one moment. Cloning it copies no agent.
+/// The cores of a site's agents. Drive it as a [`Site`], or give a core any input with [`tell`](Self::tell).
+///
+/// Every call returns with all views delivered. Cloning it is cheap, since a core is copied only when it changes.
 #[derive(Clone)]
-pub struct Site<'a> {
-    pub layout: &'a Layout,
-    memo: Option<&'a RefCell<Memo>>,
-    agents: Vec<Rc<Agent>>,
-    /// Each cut, as the agents on its inner side.
-    cuts: Vec<Vec<usize>>,
-    pub now: Timestamp,
-    /// The alarms raised since the caller last took them, each with its agent.
-    pub raised: Vec<(usize, Alarm)>,
+pub struct VirtualSite {
+    layout: Rc<Layout>,
+    link: Link,
+    /// The time on the latest sighting.
+    sighted: Timestamp,
 }
 
-impl<'a> Site<'a> {
-    pub fn start(
-        layout: &'a Layout,
+impl VirtualSite {
+    /// Starts every agent with an empty store, and lets them find each other and their sources.
+    pub fn start(layout: Rc<Layout>, now: Timestamp) -> Result<Self, Failure> {
+        let everyone = (0..layout.slices.len()).collect();
+        Self::start_some(layout, now, everyone)
+    }
+
+    /// The same with only these agents. The others cannot be reached, but their sources can.
+    pub(crate) fn start_some(
+        layout: Rc<Layout>,
         now: Timestamp,
-        memo: Option<&'a RefCell<Memo>>,
-    ) -> Result<Self, Diagnostics> {
-        let mut site = Self { layout, memo, agents: Vec::new(), cuts: Vec::new(), now, raised: Vec::new() };
-        for (index, slice) in layout.slices.iter().enumerate() {
-            let engine = slice.engine(now)?;
-            site.raised.extend(engine.alarms().into_iter().map(|alarm| (index, alarm)));
-            site.agents.push(site.keep(index, Agent::new(engine, slice)));
-        }
-        site.spread(site.all_views());
-        Ok(site)
+        agents: BTreeSet<usize>,
+    ) -> Result<Self, Failure> {
+        let mut site = Self { link: Link::new(&layout, now), layout, sighted: now };
+        site.boot(&agents).map(|()| site)
     }
 
-    pub fn engine(&self, agent: usize) -> &Engine {
-        &self.agents[agent].engine
+    /// An agent's core, unless it is down.
+    pub fn core(&self, agent: usize) -> Option<&Core> {
+        self.link.run(agent).map(|run| &run.core)
     }
 
-    /// What tells this state from others under the same memo, the time apart.
-    pub fn serials(&self) -> Box<[u32]> {
-        self.agents.iter().map(|agent| agent.serial).collect()
+    /// The resources that an agent's core has asked for and not dropped, unless it is down.
+    pub fn resources(&self, agent: usize) -> Option<&BTreeMap<Key, Resource>> {
+        self.link.run(agent).map(|run| &*run.resources)
     }
 
-    /// The agent that has a person, and the id of the place that they are in.
-    pub fn whereabouts(&self, person: &str) -> Option<(usize, &str)> {
-        let id = Person::id(person);
-        self.agents.iter().enumerate().find_map(|(index, agent)| {
-            let graph = agent.engine.graph();
-            Some((index, graph.parent(graph.find(&id)?).map_or("", |place| graph.id(place))))
+    /// All that an agent's cores have asked to have stored.
+    pub fn records(&self, agent: usize) -> &Records {
+        &self.link.hosts[agent].records
+    }
+
+    /// Gives a running agent's core an input.
+    pub fn tell(&mut self, agent: usize, input: Input) {
+        self.link.tell(agent, input);
+        self.link.settle();
+    }
+
+    /// Makes a request of a running agent's core.
+    pub fn ask<T>(&mut self, agent: usize, request: impl FnOnce(&mut Core) -> T) -> Result<T, Failure> {
+        let answer = self.link.core(agent).map(request).ok_or_else(|| self.is_down(agent));
+        self.link.settle();
+        answer
+    }
+
+    /// When time alone will next change something.
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        let deadlines = (0..self.layout.slices.len()).filter_map(|agent| self.core(agent)?.poll_timeout());
+        let soonest = self.link.now.checked_add(SignedDuration::from_nanos(1)).ok()?;
+        deadlines.min().map(|deadline| deadline.max(soonest))
+    }
+
+    /// See [`Engine::fingerprint_with`](bifrost_rules::Engine::fingerprint_with).
+    pub(crate) fn fingerprint(
+        &self,
+        agent: usize,
+        alias: &dyn Fn(&str) -> Option<u64>,
+        kept: &[String],
+    ) -> Option<u64> {
+        let run = self.link.run(agent)?;
+        run.fingerprint.get().or_else(|| {
+            let is_aliased = Cell::new(false);
+            let noting = |id: &str| alias(id).inspect(|_| is_aliased.set(true));
+            let fingerprint = run.core.engine().fingerprint_with(&noting, kept, self.link.now);
+            run.fingerprint
+                .set((!is_aliased.get() && run.core.poll_timeout().is_none()).then_some(fingerprint));
+            Some(fingerprint)
         })
     }
 
-    /// Puts a person in a place, or with none takes them away.
-    pub fn put(&mut self, person: &Rc<str>, place: Option<&Spot>) -> Result<(), Rejected> {
-        let mut stale = VecDeque::new();
-        let before = self.whereabouts(person).map(|(agent, _)| agent);
-        if let Some(place) = place {
-            self.observe(
-                place.agent,
-                Input::Seen { person: person.clone(), place: place.id.clone() },
-                &mut stale,
-            )?;
+    fn boot(&mut self, agents: &BTreeSet<usize>) -> Result<(), Failure> {
+        for &agent in agents {
+            let is_untrusted =
+                self.link.faults.has(&Fault::Untrusted(self.layout.slices[agent].place.clone()));
+            let now = self.link.now;
+            self.link.host(agent).boot(agent, !is_untrusted, now)?;
         }
-        if let Some(agent) = before.filter(|agent| place.is_none_or(|place| place.agent != *agent)) {
-            self.observe(agent, Input::Gone { person: person.clone() }, &mut stale)?;
+        self.link.settle();
+        self.link.reconnect();
+        // An agent doubts everything until it has heard from its sources and its neighbours. That moment is not
+        // part of a story, so only the alarms that outlast it count as raised.
+        self.link.raised.retain(|(agent, _)| !agents.contains(agent));
+        for &agent in agents {
+            let standing = self.alarms(agent)?;
+            self.link.raised.extend(standing.into_iter().map(|alarm| (agent, alarm)));
         }
-        self.spread(stale);
         Ok(())
     }
 
-    pub fn edit(&mut self, agent: usize, edit: Edit, lifetime: Lifetime) -> Result<(), Rejected> {
-        let (next, alarms) = self.agents[agent].submit(&self.layout.slices[agent], &[edit], lifetime)?;
-        let mut stale = VecDeque::new();
-        self.adopt(agent, self.keep(agent, next), alarms, &mut stale);
-        self.spread(stale);
+    fn running_core(&self, agent: usize) -> Result<&Core, Failure> {
+        self.core(agent).ok_or_else(|| self.is_down(agent))
+    }
+
+    fn is_down(&self, agent: usize) -> Failure {
+        format!("the agent of {} is not running", self.layout.slices[agent].place).into()
+    }
+
+    fn agent_at(&self, place: &str) -> Result<usize, Failure> {
+        Ok(self.layout.agent_at(place).ok_or_else(|| format!("`{place}` has no agent"))?)
+    }
+
+    fn wants(&self, agent: usize, outer: &str) -> bool {
+        self.resources(agent)
+            .is_some_and(|resources| resources.contains_key(&Key::Aperture(outer.to_owned())))
+    }
+}
+
+impl Site for VirtualSite {
+    fn layout(&self) -> &Rc<Layout> {
+        &self.layout
+    }
+
+    fn faults(&self) -> &Faults {
+        &self.link.faults
+    }
+
+    fn now(&self) -> Timestamp {
+        self.link.now
+    }
+
+    fn enter(&mut self, person: &str, place: &Spot) -> Result<(), Failure> {
+        // Steps share an instant, and hand-over must still tell which sighting came last.
+        self.sighted = self.link.now.max(self.sighted.checked_add(SignedDuration::from_micros(1))?);
+        let time = self.sighted;
+        Ok(self.ask(place.agent, |core| core.enter_as_of(person, &place.id, time))?.map(drop)?)
+    }
+
+    fn leave(&mut self, person: &str, agent: usize) -> Result<(), Failure> {
+        self.ask(agent, |core| drop(core.leave(person)))
+    }
+
+    fn set(&mut self, agent: usize, id: &str, assignment: &Assignment) -> Result<Option<String>, Failure> {
+        match self.ask(agent, |core| core.set(id, &[(assignment.key.clone(), assignment.text.clone())]))? {
+            Ok(_) => Ok(None),
+            Err(error) if matches!(error.downcast_ref(), Some(Rejected::Breach { .. })) => {
+                Ok(Some(error.to_string()))
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn sense(&mut self, agent: usize, id: &str, assignment: &Assignment) -> Result<(), Failure> {
+        let (key, value) = (assignment.key.clone(), Some(assignment.value.clone()));
+        self.tell(agent, Input::Sensed { id: id.to_owned(), key, value });
         Ok(())
     }
 
-    /// How long it is until some rule's next deadline.
-    pub fn until_deadline(&self) -> Option<SignedDuration> {
-        let left = |agent: &Rc<Agent>| Some(agent.engine.next_deadline()?.duration_since(agent.engine.now()));
-        self.agents.iter().filter_map(left).min().map(|left| left.max(SignedDuration::from_nanos(1)))
-    }
-
-    /// Lets time pass, and stops at each deadline on the way.
-    pub fn wait_until(&mut self, end: Timestamp) -> Result<(), String> {
+    fn wait_until(&mut self, end: Timestamp) -> Result<(), Failure> {
         for _ in 0..=MAX_DEADLINES {
-            let left = end.duration_since(self.now);
-            if !left.is_positive() {
+            if self.link.now >= end {
                 return Ok(());
             }
-            let time = self.until_deadline().map_or(left, |deadline| deadline.min(left));
-            self.now = self.now.checked_add(time).map_err(|error| error.to_string())?;
-            let mut stale = VecDeque::new();
-            for agent in 0..self.agents.len() {
-                self.observe(agent, Input::Wait(time), &mut stale).map_err(|error| error.to_string())?;
-            }
-            self.spread(stale);
-        }
-        Err(format!("one wait may pass at most {MAX_DEADLINES} deadlines"))
-    }
-
-    /// Cuts these agents off from all others, or heals that cut. False if it was so already.
-    pub fn set_cut(&mut self, inner: &[usize], cut: bool) -> bool {
-        match (self.cuts.iter().position(|known| known == inner), cut) {
-            (None, true) => self.cuts.push(inner.to_vec()),
-            (Some(at), false) => drop(self.cuts.remove(at)),
-            _ => return false,
-        }
-        self.spread(self.all_views());
-        true
-    }
-
-    /// Whether this agent's rules want the aperture for its own place.
-    pub fn wants(&self, agent: usize, outer: &str) -> bool {
-        self.engine(agent).wanted().iter().any(|effect| {
-            matches!(&effect.action, Action::OpenAperture { outer: name, .. } if name == outer)
-                && effect.place == self.layout.slices[agent].node
-        })
-    }
-
-    /// Whether this agent has an aperture open. A member at another site is taken to want it.
-    pub fn is_open(&self, agent: usize, name: &str) -> bool {
-        let Some((at, outer)) = self.layout.peerings(agent).find(|(_, outer)| outer.name == name) else {
-            return false;
-        };
-        let foreign = outer.members.iter().any(|member| member.site.is_some())
-            && !self.cuts.iter().any(|inner| inner.contains(&agent));
-        let mut others = self.layout.audiences[agent][at].iter().map(|(other, _)| *other);
-        self.wants(agent, name)
-            && (foreign || others.any(|other| self.reaches(agent, other) && self.wants(other, name)))
-    }
-
-    fn reaches(&self, a: usize, b: usize) -> bool {
-        self.cuts.iter().all(|inner| inner.contains(&a) == inner.contains(&b))
-    }
-
-    fn all_views(&self) -> VecDeque<(usize, usize)> {
-        let views =
-            |(index, agent): (usize, &Rc<Agent>)| (0..agent.views.len()).map(move |outer| (index, outer));
-        self.agents.iter().enumerate().flat_map(views).collect()
-    }
-
-    /// Shows each stale view to its audience, and so on until none changes.
-    fn spread(&mut self, mut stale: VecDeque<(usize, usize)>) {
-        let layout = self.layout;
-        let mut budget = MAX_ROUNDS * layout.audiences.iter().map(Vec::len).sum::<usize>();
-        while let Some((author, theirs)) = stale.pop_front() {
-            let member: Rc<str> = layout.slices[author].place.as_str().into();
-            let name = &layout.slices[author].outers[theirs].name;
-            if budget == 0 {
-                return self.stop(
-                    author,
-                    name,
-                    "never settles: the members' rules keep answering each other",
-                );
-            }
-            budget -= 1;
-            for &(reader, outer) in &layout.audiences[author][theirs] {
-                let view = self.reaches(author, reader).then(|| self.agents[author].views[theirs].clone());
-                if let Err(error) =
-                    self.observe(reader, Input::View { outer, member: member.clone(), view }, &mut stale)
+            self.link.now = self.next_deadline().map_or(end, |deadline| deadline.min(end));
+            for agent in 0..self.layout.slices.len() {
+                if self
+                    .core(agent)
+                    .and_then(Core::poll_timeout)
+                    .is_some_and(|deadline| deadline <= self.link.now)
                 {
-                    self.stop(reader, name, &format!("cannot be read: {error}"));
+                    self.link.tell(agent, Input::Timeout);
                 }
             }
+            self.link.settle();
         }
+        Err(format!("one wait may pass at most {MAX_DEADLINES} deadlines").into())
     }
 
-    fn stop(&mut self, agent: usize, outer: &str, trouble: &str) {
-        let message = format!("what is shown across `{outer}` {trouble}");
-        self.raised.push((agent, Alarm { rule: outer.into(), kind: AlarmKind::Stopped, message }));
-    }
-
-    fn observe(
-        &mut self,
-        index: usize,
-        input: Input,
-        stale: &mut VecDeque<(usize, usize)>,
-    ) -> Result<(), Rejected> {
-        let key = (self.agents[index].serial, input);
-        let (next, alarms) = match self.memo.and_then(|memo| memo.borrow().reactions.get(&key).cloned()) {
-            Some(known) => known,
-            None => {
-                let (next, alarms) = self.agents[index].observe(&self.layout.slices[index], &key.1)?;
-                let reaction = (self.keep(index, next), alarms);
-                if let Some(memo) = self.memo {
-                    memo.borrow_mut().reactions.insert(key, reaction.clone());
-                }
-                reaction
+    fn set_fault(&mut self, fault: &Fault, stands: bool) -> Result<(), Failure> {
+        self.link.faults.set(fault, stands);
+        match fault {
+            Fault::Down(place) if !stands => return self.boot(&[self.agent_at(place)?].into()),
+            Fault::Down(place) => {
+                let agent = self.agent_at(place)?;
+                self.link.host(agent).run = None;
             }
-        };
-        self.adopt(index, next, alarms, stale);
+            Fault::Untrusted(place) => {
+                self.link.tell(self.agent_at(place)?, Input::Clock { trusted: !stands })
+            }
+            Fault::Cut(_) | Fault::Silent(_) => {}
+        }
+        self.link.reconnect();
         Ok(())
     }
 
-    fn keep(&self, index: usize, agent: Agent) -> Rc<Agent> {
-        match self.memo {
-            Some(memo) => memo.borrow_mut().intern(index, agent),
-            None => Rc::new(agent),
+    fn kill(&mut self, place: &str) -> Result<(), Failure> {
+        // A core has no last words: what it has stored is all that it leaves, however it ends.
+        self.set_fault(&Fault::Down(place.to_owned()), true)
+    }
+
+    fn apply(&mut self, layout: &Rc<Layout>) -> Result<(), Failure> {
+        let running = self.running();
+        let first = &layout.slices[*running.first().ok_or("no agent is running")?].place;
+        let version = self.link.hosts.iter().map(|host| host.version).max().unwrap_or(0) + 1;
+        for agent in running {
+            if self.link.faults.joins(first, &layout.slices[agent].place) {
+                self.link.upgrade(agent, layout.clone(), version);
+            }
+        }
+        self.layout = layout.clone();
+        self.link.reconnect();
+        Ok(())
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), Failure> {
+        match command {
+            Command::Heading(_) => Ok(()),
+            _ => Err("this step needs real hosts".into()),
         }
     }
 
-    fn adopt(
-        &mut self,
-        index: usize,
-        next: Rc<Agent>,
-        alarms: Vec<Alarm>,
-        stale: &mut VecDeque<(usize, usize)>,
-    ) {
-        for (outer, (old, new)) in self.agents[index].views.iter().zip(&next.views).enumerate() {
-            if old != new && !stale.contains(&(index, outer)) {
-                stale.push_back((index, outer));
-            }
-        }
-        self.agents[index] = next;
-        self.raised.extend(alarms.into_iter().map(|alarm| (index, alarm)));
+    fn running(&self) -> Vec<usize> {
+        (0..self.layout.slices.len()).filter(|agent| self.core(*agent).is_some()).collect()
+    }
+
+    fn graph(&mut self, agent: usize) -> Result<Cow<'_, Graph>, Failure> {
+        Ok(Cow::Borrowed(self.running_core(agent)?.graph()))
+    }
+
+    fn why(&mut self, agent: usize, rule: &str) -> Result<Why, Failure> {
+        Ok(self.ask(agent, |core| core.why(rule))??)
+    }
+
+    fn effects(&mut self, agent: usize) -> Result<Vec<Effect>, Failure> {
+        Ok(self.running_core(agent)?.effects().cloned().collect())
+    }
+
+    fn alarms(&mut self, agent: usize) -> Result<Vec<Alarm>, Failure> {
+        Ok(self.running_core(agent)?.engine().alarms())
+    }
+
+    fn open_to(&mut self, agent: usize, name: &str) -> Result<Vec<String>, Failure> {
+        let slice = self.running_core(agent)?.slice();
+        let Some(outer) = slice.outer(name).filter(|_| self.wants(agent, name)) else {
+            return Ok(Vec::new());
+        };
+        let near = self.link.audience(agent, name).into_iter().filter(|other| self.wants(*other, name));
+        // A member at another site is taken to want the aperture always.
+        let foreign = outer
+            .members
+            .iter()
+            .filter(|it| it.site.is_some() && self.link.faults.joins(&slice.place, &it.place));
+        Ok(near
+            .map(|other| &self.layout.slices[other].place)
+            .chain(foreign.map(|it| &it.place))
+            .cloned()
+            .collect())
+    }
+
+    fn raised(&mut self) -> Result<&mut Vec<(usize, Alarm)>, Failure> {
+        Ok(&mut self.link.raised)
     }
 }

@@ -1,27 +1,30 @@
-//! The words on one line of a test file.
+//! The words on one line of a story.
 
 use std::ops::Range;
 
 use bifrost_source::{Diagnostic, Source};
 
-use crate::site::Unknown;
+use crate::layout::Unknown;
 
 /// A line without its comment, read from left to right.
 pub struct Words<'a> {
     pub source: &'a Source,
     /// All of the line that is not blank or comment.
     pub line: Range<usize>,
+    /// The line with what looks like a comment, since a `#` in a host's command belongs to that command.
+    pub whole: Range<usize>,
     /// What was read last.
     pub last: Range<usize>,
 }
 
 impl<'a> Words<'a> {
     pub fn new(source: &'a Source, start: usize, text: &str) -> Self {
+        let end = start + text.trim_end().len();
         let comment = unquoted(text)
             .find(|(at, c)| *c == '#' && text[..*at].chars().next_back().is_none_or(char::is_whitespace));
         let text = text[..comment.map_or(text.len(), |(at, _)| at)].trim_end();
         let line = start + text.len() - text.trim_start().len()..start + text.len();
-        Self { source, last: line.start..line.start, line }
+        Self { source, last: line.start..line.start, whole: line.start..end, line }
     }
 
     pub fn is_done(&self) -> bool {
@@ -72,6 +75,11 @@ impl<'a> Words<'a> {
                 Err(Unknown::new(what, word, known.iter().copied()))
             }
         })
+    }
+
+    /// The rest of the line, which stays unread.
+    pub fn peek(&self) -> &'a str {
+        &self.source.text[self.ahead()]
     }
 
     /// The rest of the line, as it stands.

@@ -1,91 +1,130 @@
-//! Who moves and where, when the caller does not say.
+//! Who takes part in a search: some of each kind of person, and as many as the rules can count.
 
-use std::{collections::BTreeMap, rc::Rc};
+use std::{collections::BTreeSet, rc::Rc};
 
-use crate::site::{Layout, Spot, Unknown, VISITOR};
+use bifrost_rules::Survey;
 
-const PEOPLE: usize = 4;
-/// With five people, four places make 3,125 arrangements.
-const PLACES: usize = 4;
+use super::likeness::{Census, Likeness, Onlookers, digest};
+use crate::layout::{Spot, VISITOR};
 
-pub fn people(layout: &Layout, named: &[String]) -> Result<Vec<Rc<str>>, Unknown> {
-    if !named.is_empty() {
-        return named.iter().map(|name| layout.person(name)).collect::<Result<_, _>>().map(distinct);
-    }
-    let records: BTreeMap<_, _> = layout.slices.iter().flat_map(|slice| &slice.people).collect();
-    // The first person of each kind comes before the second of any.
-    let mut met = BTreeMap::<String, usize>::new();
-    let mut ranked: Vec<_> = records
-        .into_iter()
-        .map(|(name, record)| {
-            let alike = met.entry(format!("{:?}", record.props)).or_default();
-            *alike += 1;
-            (*alike, name.as_str())
-        })
-        .collect();
-    ranked.sort_unstable();
-    Ok(distinct(ranked.iter().take(PEOPLE).map(|(_, name)| *name).chain([VISITOR]).map(Rc::from).collect()))
+/// The most kinds of people in one search. With more, the arrangements are too many to try.
+pub const MAX_KINDS: usize = 8;
+/// An agent holds no more people than this.
+const MAX_PEOPLE: usize = 10_000;
+
+#[derive(Clone, Default)]
+pub struct Cast {
+    pub kinds: Vec<Kind>,
+    /// The most people in one place.
+    pub crowd: usize,
+    /// The most people in all the places.
+    pub total: usize,
 }
 
-/// The places of each search. An agent's rules see only its own nodes, its children and its peers.
-pub fn stages<'a>(layout: &'a Layout, named: &[String]) -> Result<Vec<Vec<&'a Spot>>, Unknown> {
-    let spots = |ids: Vec<&str>| layout.spots.iter().filter(|spot| ids.contains(&&*spot.id)).collect();
-    if !named.is_empty() {
-        let ids = named.iter().map(|name| layout.place(name).map(|spot| &*spot.id));
-        return Ok(vec![spots(ids.collect::<Result<_, _>>()?)]);
+/// People whom the rules cannot tell apart.
+#[derive(Clone)]
+pub struct Kind {
+    pub people: Vec<Rc<str>>,
+    /// The most of them in one place.
+    pub crowd: usize,
+}
+
+/// What a cast is chosen for.
+pub struct Call<'a> {
+    pub census: &'a Census<'a>,
+    pub places: &'a [&'a Spot],
+    pub surveys: Vec<&'a Survey>,
+    pub onlookers: &'a Onlookers,
+}
+
+impl Call<'_> {
+    /// These people, with no limit on where they are.
+    pub fn named(&self, people: &[Rc<str>]) -> Cast {
+        let kinds =
+            self.sort(people.iter().cloned()).into_iter().map(|people| Kind { people, crowd: usize::MAX });
+        Cast { kinds: kinds.collect(), crowd: usize::MAX, total: usize::MAX }
     }
-    let place = |agent: usize| layout.slices[agent].node.as_str();
-    let mut stages: Vec<Vec<&str>> = Vec::new();
-    let mut group = |first: &'a str, others: Vec<&'a str>| {
-        let chunks = others.chunks(PLACES - 1).chain(others.is_empty().then_some(&[][..]));
-        stages.extend(chunks.map(|chunk| [&[first], chunk].concat()));
-    };
-    for (agent, slice) in layout.slices.iter().enumerate() {
-        for (outer, _) in layout.peerings(agent) {
-            group(
-                place(agent),
-                layout.audiences[agent][outer].iter().map(|(other, _)| place(*other)).collect(),
-            );
-        }
-        let children =
-            layout.slices.iter().filter(|child| child.parent().is_some_and(|p| p.place == slice.place));
-        group(place(agent), unlike(layout, agent).chain(children.map(|child| child.node.as_str())).collect());
-    }
-    let within = |small: &[&str], large: &[&str]| small.iter().all(|id| large.contains(id));
-    let covered = |at: usize| {
-        let covers = |(other, large): (usize, &Vec<&str>)| {
-            within(&stages[at], large) && (large.len() > stages[at].len() || other < at)
+
+    /// A cast for `occupied` places at once, of which one rule looks at `width`.
+    pub fn sized(&self, occupied: usize, width: usize) -> Cast {
+        let layout = self.census.layout;
+        let listed = BTreeSet::from_iter(
+            self.agents().into_iter().flat_map(|agent| layout.slices[agent].people.keys()),
+        );
+        let everyone = listed.into_iter().map(|name| Rc::from(name.as_str())).chain([VISITOR.into()]);
+        // Where rules remember, one more lets a newcomer overlap with someone who is about to leave.
+        let spare = usize::from(self.surveys.iter().any(|survey| survey.remembers()));
+        let occupied = occupied.min(self.places.len());
+        let kind = |mut people: Vec<Rc<str>>| {
+            let nodes: Vec<_> =
+                self.agents().into_iter().map(|agent| layout.slices[agent].person(&people[0], "")).collect();
+            let sizes =
+                self.surveys.iter().flat_map(|survey| nodes.iter().flat_map(|node| survey.sizes(Some(node))));
+            let crowd = sizes
+                .map(|size| size.people)
+                .max()
+                .filter(|most| *most > 0)
+                .map_or(1, |most| most.min(MAX_PEOPLE) + spare);
+            let has_strangers = people.iter().any(|name| layout.is_stranger(name));
+            let more =
+                (2..).map(|n| Rc::from(format!("{VISITOR}-{n}"))).filter(|name| layout.is_stranger(name));
+            people.extend(more.take(if has_strangers { crowd * occupied } else { 0 }));
+            people.truncate(crowd * occupied);
+            Kind { people, crowd }
         };
-        stages.iter().enumerate().any(covers)
-    };
-    Ok((0..stages.len()).filter(|at| !covered(*at)).map(|at| spots(stages[at].clone())).collect())
-}
-
-/// The places inside an agent's own: one for each control, set of contents, and mention in its rules.
-fn unlike(layout: &Layout, agent: usize) -> impl Iterator<Item = &str> {
-    let slice = &layout.slices[agent];
-    let mut contents = BTreeMap::<&str, std::collections::BTreeSet<&str>>::new();
-    for node in &slice.graph.nodes {
-        contents.entry(node.parent.as_deref().unwrap_or_default()).or_default().insert(&node.control);
+        // Different rules may each need people of their own, and at the same time.
+        let need = |survey: &Survey| {
+            survey.sizes(None).iter().map(|size| size.people.min(MAX_PEOPLE)).sum::<usize>()
+        };
+        let own = self.surveys.iter().map(|survey| need(survey)).max().unwrap_or(0);
+        let crowd = (own + self.onlookers.surveys.iter().map(need).sum::<usize>()).max(1) + spare;
+        Cast { kinds: self.sort(everyone).into_iter().map(kind).collect(), crowd, total: crowd * width }
     }
-    let in_rules = |text: &str| slice.rules.iter().any(|file| file.text.contains(text));
-    let quoted = move |text: &str| in_rules(&format!("\"{text}\"")) || in_rules(&format!("`{text}`"));
-    let specs: BTreeMap<_, _> = slice.graph.nodes.iter().map(|node| (node.id.as_str(), node)).collect();
-    let mut kinds = std::collections::BTreeSet::new();
-    let inside = layout.spots.iter().filter(move |spot| spot.agent == agent && spot.is_place).skip(1);
-    inside.map(|spot| (spot, &*spot.id)).filter_map(move |(spot, id)| {
-        let spec = specs.get(id)?;
-        let read =
-            spec.props.iter().filter(|(key, value)| value.as_str().map_or_else(|| in_rules(key), quoted));
-        let named = quoted(id) || spot.path.rsplit('/').next().is_some_and(quoted);
-        let kind =
-            format!("{:?}", (&spot.control, contents.get(id), read.collect::<Vec<_>>(), named.then_some(id)));
-        kinds.insert(kind).then_some(id)
-    })
+
+    fn sort(&self, people: impl Iterator<Item = Rc<str>>) -> Vec<Vec<Rc<str>>> {
+        let (agents, mut kinds) = (self.agents(), Vec::<(Likeness, Vec<Rc<str>>)>::new());
+        for name in people {
+            // Between agents, only someone who is on record is handed over.
+            let is_handed_over = |agent: usize| {
+                agents.len() > 1 && self.census.layout.slices[agent].people.contains_key(&*name)
+            };
+            let at =
+                |agent: &usize| (self.census.person(*agent, &name, self.onlookers), is_handed_over(*agent));
+            let likeness = digest(agents.iter().map(at).collect::<Vec<_>>());
+            match kinds.iter_mut().find(|(known, _)| *known == likeness) {
+                Some((_, alike)) => alike.push(name),
+                None => kinds.push((likeness, vec![name])),
+            }
+        }
+        kinds.into_iter().map(|(_, people)| people).collect()
+    }
+
+    fn agents(&self) -> BTreeSet<usize> {
+        self.places.iter().map(|place| place.agent).collect()
+    }
 }
 
-fn distinct(mut people: Vec<Rc<str>>) -> Vec<Rc<str>> {
-    people.sort();
-    people.dedup();
-    people
+impl Cast {
+    /// Everyone, with the number of their kind.
+    pub fn people(&self) -> impl Iterator<Item = (usize, &Rc<str>)> {
+        self.kinds
+            .iter()
+            .enumerate()
+            .flat_map(|(number, kind)| kind.people.iter().map(move |name| (number, name)))
+    }
+
+    /// The same as several casts, if it has too many kinds for one. The commonest kind and visitors are in each.
+    pub fn split(mut self) -> Vec<Self> {
+        if self.kinds.len() <= MAX_KINDS {
+            return vec![self];
+        }
+        self.kinds.sort_by_key(|kind| {
+            (kind.people.iter().any(|name| name.starts_with(VISITOR)), kind.people.len())
+        });
+        let (rare, common) = self.kinds.split_at(self.kinds.len() - 2);
+        // Pairs keep each search small, which matters when there are hundreds.
+        rare.chunks(2)
+            .map(|kinds| Self { kinds: [kinds, common].concat(), crowd: self.crowd, total: self.total })
+            .collect()
+    }
 }

@@ -2,57 +2,79 @@
 
 use std::collections::BTreeSet;
 
-use bifrost_source::{Diagnostic, Diagnostics};
+use bifrost_rules::{Alarm, AlarmKind};
+use jiff::SpanRelativeTo;
 
-use super::{Counterexample, Move, Stage};
-use crate::{site::Site, story::quote};
+use super::explore::{Wrong, finding};
+use super::moves::State;
+use super::terms::{Bounds, Counterexample};
+use crate::layout::Layout;
+use crate::story::{Failure, Fault, Never, Site, Step, Wait, quote};
 
-/// Plays the story on fresh engines, with none of the search's short cuts, so that it is sure to replay.
-pub fn tell(stage: &Stage<'_>, story: &[Move]) -> Result<Counterexample, Diagnostics> {
-    let astray = |cause: String| {
-        Diagnostic::in_file("the search", format!("a story that it found does not replay: {cause}"))
-            .help("this is a fault in Bifröst; please report it with the topology and its rules")
-    };
-    let mut site = stage.start(None)?;
-    let mut lines = vec![format!("start {}", stage.bounds.start.to_string().replace('T', " "))];
-    for step in story {
+/// Plays the story on the whole site, with none of the search's short cuts, so that it is sure to replay.
+pub fn tell(
+    mut state: State,
+    story: &[Step],
+    bounds: &Bounds,
+    nevers: &[&Never],
+) -> Result<Counterexample, Failure> {
+    let layout = state.site.layout().clone();
+    let mut lines = vec![format!("start {}", bounds.start.to_string().replace('T', " "))];
+    let mut steps = 0;
+    let wrong = loop {
+        if let Some(wrong) = finding(&mut state, bounds, nevers)? {
+            break wrong;
+        }
         // Any alarm before the last step is a refusal that the bounds allow.
-        let allowed: BTreeSet<_> = site.raised.drain(..).map(|(_, alarm)| alarm.rule).collect();
+        let allowed: BTreeSet<_> = state.site.raised()?.drain(..).map(|(_, alarm)| alarm.rule).collect();
         lines.extend(allowed.iter().map(|rule| format!("expect alarm {}", quote(rule))));
-        lines.push(play(stage, *step, &mut site).map_err(astray)?);
-    }
-    let (agent, alarm) = stage.take_alarm(&mut site).ok_or_else(|| astray("it raises no alarm".into()))?;
-    let rule = quote(&alarm.rule);
-    let text = format!(
-        "format 1\n\ntest {rule} raises no alarm\n  {}\n  expect not alarm {rule}\n",
-        lines.join("\n  ")
-    );
-    Ok(Counterexample {
-        agent: stage.layout.slices[agent].place.clone(),
-        alarm,
-        steps: story.len(),
-        story: text,
-    })
+        let step = story.get(steps).ok_or("nothing goes wrong in it")?;
+        state.step(step)?;
+        lines.push(write(step, &layout, &state)?);
+        steps += 1;
+    };
+    let lines = lines.join("\n  ");
+    let (agent, alarm, story) = match wrong {
+        Wrong::Alarm(agent, alarm) => {
+            let rule = quote(&alarm.rule);
+            let story = format!("test {rule} raises no alarm\n  {lines}\n  expect not alarm {rule}");
+            (layout.slices[agent].place.clone(), alarm, story)
+        }
+        Wrong::Never(Never { name, text, .. }) => {
+            let message = format!("this breaks `never {name}`");
+            let story =
+                format!("never {name}\n  {}\n\ntest never {name}\n  {lines}\n  wait 0s", text.join("\n  "));
+            (String::new(), Alarm { rule: name.clone(), kind: AlarmKind::Breach, message }, story)
+        }
+    };
+    Ok(Counterexample { agent, alarm, steps, story: format!("format 1\n\n{story}\n") })
 }
 
-/// Makes a move, and returns its line.
-fn play(stage: &Stage<'_>, step: Move, site: &mut Site<'_>) -> Result<String, String> {
-    match step {
-        Move::Go(who, to) => {
-            let (person, place) = (&stage.people[who], to.map(|to| stage.places[to]));
-            site.put(person, place).map_err(|error| error.to_string())?;
-            let Some(place) = place else { return Ok(format!("leave {}", quote(person))) };
-            let by_path = stage.layout.node(&place.path).is_ok_and(|found| found.id == place.id);
-            Ok(format!("enter {} at {}", quote(person), quote(if by_path { &place.path } else { &place.id })))
+/// The line for a step that has just been played.
+fn write(step: &Step, layout: &Layout, state: &State) -> Result<String, Failure> {
+    let either = |begins: bool, [begin, end]: [&str; 2], name: &str| {
+        format!("{} {}", if begins { begin } else { end }, quote(name))
+    };
+    Ok(match step {
+        Step::Enter(people, place) => {
+            let by_path = layout.node(&place.path).is_ok_and(|found| found.id == place.id);
+            format!("enter {} at {}", quote(&people[0]), quote(if by_path { &place.path } else { &place.id }))
         }
-        Move::Wait(time) => {
-            site.wait_until(site.now.checked_add(time).map_err(|error| error.to_string())?)?;
-            let local = stage.layout.zone.to_datetime(site.now).strftime("%a %F %T");
-            Ok(if stage.reads_clock {
-                format!("wait {time:#}  # until {local}")
-            } else {
-                format!("wait {time:#}")
-            })
+        Step::Leave(people) => format!("leave {}", quote(&people[0])),
+        Step::Wait(Wait::For(span)) => {
+            let time = span.to_duration(SpanRelativeTo::days_are_24_hours())?;
+            let local = layout.zone.to_datetime(state.site.now()).strftime("%a %F %T");
+            match layout.programs.iter().any(|program| program.reads_clock()) {
+                true => format!("wait {time:#}  # until {local}"),
+                false => format!("wait {time:#}"),
+            }
         }
-    }
+        Step::Fault(Fault::Cut(path), begins) => either(*begins, ["cut", "heal"], path),
+        Step::Fault(Fault::Silent(source), begins) => either(*begins, ["silence", "resume"], source),
+        Step::Fault(Fault::Untrusted(path), begins) => {
+            either(*begins, ["clock untrusted at", "clock trusted at"], path)
+        }
+        Step::Restart(path) => format!("restart {}", quote(path)),
+        _ => return Err("the search takes no such step".into()),
+    })
 }

@@ -1,6 +1,8 @@
 //! Policy tests and the search, on small sites.
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod faults;
+mod reduction;
 mod stories;
 mod verify;
 
@@ -30,6 +32,32 @@ devices.camera = { control = "Camera", props = { live = false } }
 control = "Desk"
 "#;
 
+/// Two peered rooms and a hall, and a room that keeps its sightings to itself. The building runs room a's door.
+const OFFICE: &str = r#"
+format = 1
+domain = "office.internal"
+rules = ["meeting.rules"]
+[people]
+ada = { authorized = true }
+bob = { authorized = true }
+[sources.doors]
+kind = "badges"
+agent = "hq"
+sensors = { a = "hq/a" }
+http = { listen = "127.0.0.1:8083", token_file = "tokens" }
+[places]
+hq = { control = "Building", agent = {} }
+"hq/a" = { control = "Room", agent = { lan = "eth1" }, requires = ["doors"], devices.mic = { control = "Mic" } }
+"hq/b" = { control = "Room", agent = { lan = "eth1" }, devices.lock = { control = "Lock" } }
+"hq/hall" = { agent = {} }
+"hq/private" = { agent = { handover = "none" } }
+[peerings.av]
+members = ["hq/a", "hq/b"]
+props = { recording = false }
+"#;
+const SHARE: &str = "hold share = Room.(Persons{authorized = true} | !Person{authorized = false} | ...)
+    effect open_aperture(outer = `av`);";
+
 struct Folder(TempDir);
 
 impl Folder {
@@ -38,6 +66,12 @@ impl Folder {
         fs::write(folder.path().join("topology.toml"), topology).unwrap();
         fs::write(folder.path().join("meeting.rules"), rules).unwrap();
         Self(folder)
+    }
+
+    /// With one more file.
+    fn with(self, name: &str, text: &str) -> Self {
+        fs::write(self.0.path().join(name), text).unwrap();
+        self
     }
 
     fn topology(&self) -> Topology {

@@ -88,7 +88,12 @@ fn verify_finds_a_planted_bug_whose_story_fails_until_the_rule_is_mended() {
     fs::write(&rules, sound).unwrap();
     assert_eq!(bifrost(here, &["test"]).0, 0);
     let (status, output, _) = bifrost(here, &["verify"]);
-    assert!(status == 0 && output.contains("243 states: all that can be reached"), "{output}");
+    assert!(
+        status == 0
+            && output.contains("6 states: all that can be reached")
+            && output.contains("Not explored:"),
+        "{output}"
+    );
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod demo;
 mod docker;
 mod links;
 mod meetings;
+mod policy_tests;
 mod scenarios;
 mod serve;
 mod stories;

@@ -1,10 +1,10 @@
-//! What never changes in a simulated site: its agents, their ties, and the names of its nodes and people.
+//! One version of a topology as stories see it: its agents, their ties, and the names of its nodes and people.
 
-use std::rc::Rc;
+use std::{collections::BTreeMap, path::PathBuf, rc::Rc};
 
 use bifrost_bigraph::{Graph, label};
-use bifrost_rules::Program;
-use bifrost_source::{Diagnostic, Diagnostics, nearest};
+use bifrost_rules::{Pattern, Program};
+use bifrost_source::{Diagnostic, Diagnostics, Source, nearest};
 use bifrost_topology::{Outer, OuterKind, Slice, Topology};
 use jiff::{Timestamp, civil, tz::TimeZone};
 
@@ -14,29 +14,40 @@ pub const START: civil::DateTime = civil::date(2026, 1, 5).at(9, 0, 0, 0);
 /// How the name of someone who is not in the topology begins, so that a misspelt name is no visitor.
 pub const VISITOR: &str = "visitor";
 
+/// A topology, sliced and compiled. An agent is an index into [`slices`](Self::slices).
 pub struct Layout {
+    /// The topology's file.
+    pub file: PathBuf,
+    /// Each agent's slice, parents first.
     pub slices: Vec<Slice>,
+    /// Each agent's rules.
     pub programs: Vec<Program>,
+    /// The site's time zone.
     pub zone: TimeZone,
-    /// For each agent and each of its outer names: the other agents there, with their index of that name.
-    pub audiences: Vec<Vec<Vec<(usize, usize)>>>,
     /// Every declared node, each agent's own place first among its own.
     pub spots: Vec<Spot>,
+    /// Each agent, by the path of its place.
+    agents: BTreeMap<String, usize>,
 }
 
 /// A declared node.
 #[derive(Clone, Debug)]
 pub struct Spot {
+    /// The agent that owns it.
     pub agent: usize,
+    /// Its id in that agent's graph.
     pub id: Rc<str>,
+    /// Its path from the top of the site.
     pub path: String,
+    /// Its control.
     pub control: String,
+    /// Whether people can be in it.
     pub is_place: bool,
     labels: Vec<String>,
 }
 
 /// What is wrong with a name, and the remedy.
-pub struct Unknown(pub String, pub String);
+pub(crate) struct Unknown(pub String, pub String);
 
 impl Unknown {
     pub fn new<'a>(what: &str, word: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
@@ -46,6 +57,7 @@ impl Unknown {
 }
 
 impl Layout {
+    /// Slices the topology for every agent, and compiles their rules.
     pub fn new(topology: &Topology) -> Result<Self, Diagnostics> {
         let slices = topology.agents().into_iter().map(|place| topology.slice(place));
         let slices = slices.collect::<Result<Vec<_>, _>>()?;
@@ -65,16 +77,10 @@ impl Layout {
                 spots.push(Spot { agent, id, labels: labels(&path), path, control, is_place });
             }
         }
-        let audience = |agent: usize, outer: &Outer| {
-            let others = slices.iter().enumerate().filter(|(other, _)| *other != agent);
-            let joined = |slice: &Slice| slice.outers.iter().position(|theirs| theirs.name == outer.name);
-            others.filter_map(|(other, slice)| Some((other, joined(slice)?))).collect()
-        };
-        let audiences = slices.iter().enumerate();
-        let audiences =
-            audiences.map(|(agent, slice)| slice.outers.iter().map(|o| audience(agent, o)).collect());
+        let agents = slices.iter().map(|slice| slice.place.clone()).zip(0..).collect();
         Ok(Self {
-            audiences: audiences.collect(),
+            file: topology.path().to_owned(),
+            agents,
             zone: zone.unwrap_or(TimeZone::UTC),
             slices,
             programs,
@@ -88,7 +94,7 @@ impl Layout {
     }
 
     /// The node with this id or path, or the only one whose path ends this way.
-    pub fn node(&self, word: &str) -> Result<&Spot, Unknown> {
+    pub(crate) fn node(&self, word: &str) -> Result<&Spot, Unknown> {
         if let Some(spot) = self.spots.iter().find(|spot| &*spot.id == word) {
             return Ok(spot);
         }
@@ -115,7 +121,7 @@ impl Layout {
     }
 
     /// Like [`node`](Self::node), for where a person can be.
-    pub fn place(&self, word: &str) -> Result<&Spot, Unknown> {
+    pub(crate) fn place(&self, word: &str) -> Result<&Spot, Unknown> {
         let spot = self.node(word)?;
         if !spot.is_place {
             let remedy = "name the place that it is in".into();
@@ -125,7 +131,7 @@ impl Layout {
     }
 
     /// The agent at a place.
-    pub fn agent(&self, word: &str) -> Result<usize, Unknown> {
+    pub(crate) fn agent(&self, word: &str) -> Result<usize, Unknown> {
         let spot = self.node(word)?;
         let slice = &self.slices[spot.agent];
         if *spot.id != slice.node {
@@ -137,14 +143,53 @@ impl Layout {
         Ok(spot.agent)
     }
 
-    /// The agents at or below a place.
-    pub fn agents_within(&self, place: &Spot) -> Vec<usize> {
-        let within = |agent: &usize| labels(&self.slices[*agent].place).starts_with(&place.labels);
-        (0..self.slices.len()).filter(within).collect()
+    /// The agent whose place has exactly this path.
+    pub fn agent_at(&self, path: &str) -> Option<usize> {
+        self.agents.get(path).copied()
+    }
+
+    /// The members of an outer name that are of this site.
+    pub fn members(&self, outer: &Outer) -> impl Iterator<Item = usize> {
+        outer
+            .members
+            .iter()
+            .filter(|member| member.site.is_none())
+            .filter_map(|member| self.agent_at(&member.place))
+    }
+
+    /// The path of a place as the topology spells it, if some agent is at or below it.
+    pub(crate) fn branch(&self, place: &Spot) -> Option<String> {
+        let below = self.slices.iter().find(|slice| labels(&slice.place).starts_with(&place.labels))?;
+        Some(below.place.split('/').take(place.labels.len()).collect::<Vec<_>>().join("/"))
+    }
+
+    /// The agent that runs a source of location.
+    pub fn runner(&self, source: &str) -> Option<usize> {
+        self.slices.iter().position(|slice| slice.sources.running.contains_key(source))
+    }
+
+    /// The agents above this one, nearest first.
+    pub fn ancestors(&self, agent: usize) -> impl Iterator<Item = usize> {
+        self.slices[agent].ancestors.iter().filter_map(|above| self.agent_at(&above.place))
+    }
+
+    /// Compiles a story's pattern for a graph. It may test a property of someone who has yet to come.
+    pub(crate) fn pattern(&self, source: &Source, graph: &Graph) -> Result<Pattern, Diagnostics> {
+        Pattern::compile(source, graph).or_else(|_| {
+            let mut knowing = graph.clone();
+            let records = self.slices.iter().flat_map(|slice| slice.people.values());
+            records.flat_map(|person| person.props.keys()).for_each(|key| drop(knowing.intern_key(key)));
+            Pattern::compile(source, &knowing)
+        })
+    }
+
+    /// Whether the topology has no record of this person.
+    pub fn is_stranger(&self, person: &str) -> bool {
+        !self.slices.iter().any(|slice| slice.people.contains_key(person))
     }
 
     /// A person's name as the topology spells it.
-    pub fn person(&self, word: &str) -> Result<Rc<str>, Unknown> {
+    pub(crate) fn person(&self, word: &str) -> Result<Rc<str>, Unknown> {
         if let Some((name, _)) = self.slices.iter().find_map(|slice| slice.record(word)) {
             return Ok(name.into());
         }
@@ -159,9 +204,9 @@ impl Layout {
         Err(Unknown(format!("there is no person `{word}`"), remedy))
     }
 
-    /// An agent's peerings, each with its index among that agent's outer names.
-    pub fn peerings(&self, agent: usize) -> impl Iterator<Item = (usize, &Outer)> {
-        self.slices[agent].outers.iter().enumerate().filter(|(_, outer)| outer.kind == OuterKind::Peering)
+    /// An agent's peerings.
+    pub(crate) fn peerings(&self, agent: usize) -> impl Iterator<Item = &Outer> {
+        self.slices[agent].outers.iter().filter(|outer| outer.kind == OuterKind::Peering)
     }
 }
 
