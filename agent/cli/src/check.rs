@@ -11,10 +11,14 @@ pub struct Check {
     /// The topology file.
     #[arg(default_value = "topology.toml")]
     topology: PathBuf,
+    /// Treat warnings as errors, as `strict = true` in the topology does.
+    #[arg(long)]
+    strict: bool,
 }
 
-pub fn run(Check { topology: path }: Check, json: bool) -> anyhow::Result<ExitCode> {
-    let loaded = Topology::load(&path);
+pub fn run(Check { topology: path, strict }: Check, json: bool) -> anyhow::Result<ExitCode> {
+    let loaded =
+        Topology::load(&path).and_then(|topology| if strict { topology.strictly() } else { Ok(topology) });
     let found = loaded.as_ref().map_or_else(|faults| faults, Topology::warnings);
     if !found.0.is_empty() {
         eprintln!("{found}");

@@ -28,11 +28,15 @@ impl Faults {
         self.add(|| source.error(word.span.clone(), message).suggest(&word.text, known))
     }
 
-    pub fn warn(&mut self, doubt: Diagnostic) {
-        // Warnings must never crowd out an error.
-        if self.0.len() < limits::ERRORS / 2 {
-            self.0.push(doubt.warning());
+    pub fn warn(&mut self, make: impl FnOnce() -> Diagnostic) {
+        if self.takes_warnings() {
+            self.0.push(make().warning());
         }
+    }
+
+    /// Warnings must never crowd out an error.
+    pub fn takes_warnings(&self) -> bool {
+        self.0.len() < limits::ERRORS / 2
     }
 
     /// Making a diagnostic reads the file, so those past the limit are never made.

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use bifrost_bigraph::{Type, Value};
+use bifrost_bigraph::{Type, Value, label};
 use jiff::{SignedDuration, civil};
 
 use crate::limits;
@@ -149,6 +149,8 @@ pub(crate) enum Function {
     Least,
     Most,
     List,
+    /// Text, or each text in a list, as a DNS label. Any other value is left as it is.
+    Label,
 }
 
 impl Function {
@@ -157,6 +159,13 @@ impl Function {
         match (self, first) {
             (Self::IsSet, _) => Some(first.is_some().into()),
             (Self::List, _) => list(arguments.iter().cloned().collect::<Option<_>>()?),
+            (Self::Label, Some(Value::Text(text))) => Some(label(text).into()),
+            (Self::Label, Some(Value::List(items))) => {
+                let labelled =
+                    |item: &Value| item.as_str().map_or_else(|| item.clone(), |it| label(it).into());
+                Some(items.iter().map(labelled).collect::<Vec<_>>().into())
+            }
+            (Self::Label, _) => first.cloned(),
             (Self::Not, Some(Value::Bool(value))) => Some((!value).into()),
             (Self::Negate, Some(Value::Duration(span))) => span.checked_neg().map(Value::Duration),
             (Self::Negate, _) => Subtract.apply(Some(&Value::Int(0)), first),

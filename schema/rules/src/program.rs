@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use bifrost_bigraph::{ControlId, Controls, Graph, Key};
+use bifrost_bigraph::{ControlId, Controls, Graph, Key, NodeId, NodeSpec, Type};
 use bifrost_source::{Diagnostics, Source};
 use jiff::tz::TimeZone;
 
-use crate::matcher::Triggers;
+use crate::matcher::{Index, Triggers};
 use crate::rule::{Class, Rule};
 use crate::{Refusal, RuleKind, Submission, compile};
 
@@ -27,6 +27,8 @@ pub struct Context {
     pub controls: Vec<String>,
     /// What members show across each outer name. Patterns in a `Net` that is not here are not checked.
     pub shown: BTreeMap<String, Shown>,
+    /// Every node and person of the site. Only with these are rules searched for slips, which an agent need not do.
+    pub site: Option<Arc<[NodeSpec]>>,
 }
 
 /// A service or a device effect of the topology.
@@ -71,6 +73,7 @@ pub(crate) struct Compiled {
     /// Whether some rule is submitted.
     pub bounded: bool,
     pub warnings: Diagnostics,
+    pub person_reads: BTreeMap<String, Vec<Type>>,
     pub novelties: BTreeSet<&'static str>,
 }
 
@@ -98,6 +101,31 @@ impl Program {
     /// The parts of the language that the rules use, and that the first release does not have.
     pub fn novelties(&self) -> impl Iterator<Item = &'static str> {
         self.0.novelties.iter().copied()
+    }
+
+    /// The properties of people that rules read, each with the types that rules take it to have.
+    pub fn person_reads(&self) -> &BTreeMap<String, Vec<Type>> {
+        &self.0.person_reads
+    }
+
+    /// Each node in which a hold or a react needs there to be no visitor, with that rule's name.
+    pub fn needs_no_visitor(&self, graph: &Graph) -> Vec<(NodeId, &str)> {
+        let Compiled { rules, classes, controls, .. } = &*self.0;
+        let (index, mut found) = (Index::new(&self.0, graph), Vec::new());
+        for rule in rules.iter().filter(|rule| rule.kind != RuleKind::Invariant) {
+            for (at, class) in rule.shape.absences() {
+                let class = &classes[class as usize];
+                if class.admits_people(false, controls)
+                    && !class.admits_people(true, controls)
+                    && !class.is_far()
+                {
+                    let places =
+                        rule.shape.positions[at].class().map_or(&[][..], |class| index.members(class));
+                    found.extend(places.iter().map(|place| (*place, rule.name.as_str())));
+                }
+            }
+        }
+        found
     }
 
     /// The name and kind of each rule, in the order of the files.

@@ -159,6 +159,7 @@ pub(crate) enum Expr {
 pub(crate) enum Field {
     Id,
     Name,
+    WrittenName,
     Property(Key),
     /// A number that is the same for ports on one link.
     Link(Key),
@@ -220,9 +221,19 @@ pub(crate) enum LinkTo {
 impl Field {
     pub fn key(self) -> Option<Key> {
         match self {
-            Self::Id | Self::Name => None,
+            Self::Id | Self::Name | Self::WrittenName => None,
             Self::Property(key) | Self::Link(key) | Self::Outer(key) => Some(key),
         }
+    }
+}
+
+impl Shape {
+    /// Each position and class whose count is bounded from above.
+    pub fn absences(&self) -> impl Iterator<Item = (usize, ClassId)> {
+        let counted = self.positions.iter().enumerate().flat_map(|(at, position)| {
+            position.counts.iter().filter(|count| count.most.is_some()).map(move |count| (at, count.class))
+        });
+        counted.chain(self.conditions.iter().filter_map(|condition| condition.absence))
     }
 }
 

@@ -146,6 +146,13 @@ impl Diagnostics {
         self.0.push(diagnostic);
     }
 
+    /// The same, with every warning made an error.
+    #[must_use]
+    pub fn strict(mut self) -> Self {
+        self.0.iter_mut().for_each(|diagnostic| diagnostic.severity = Severity::Error);
+        self
+    }
+
     /// Whether any is more than a warning.
     pub fn has_errors(&self) -> bool {
         self.0.iter().any(|diagnostic| diagnostic.severity == Severity::Error)

@@ -1,14 +1,16 @@
 //! Checks the topology against its rules, which declare controls and use its names.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use bifrost_bigraph::{ControlId, Controls, Error, Graph, NodeSpec};
-use bifrost_source::{Diagnostic, Source};
+use bifrost_rules::{Context, Program};
+use bifrost_source::{Diagnostic, Diagnostics, Source};
 
-use crate::engine::compile;
+use crate::engine::context;
 use crate::load::Topology;
 use crate::reader::{Item, Reader};
-use crate::{Allow, Person, Show, view};
+use crate::{Allow, Person, Show, Vocabulary, view};
 
 /// Where the file uses names that only the rules can vouch for. Lists of numbers are agents' nodes.
 #[derive(Default)]
@@ -28,23 +30,37 @@ pub(crate) struct Mentions<'a> {
 impl Topology {
     pub(crate) fn check(&self, mentions: &Mentions, reader: &Reader) {
         // Most agents share their rules, which are then compiled once.
-        let mut compiled: Vec<(Vec<Source>, Controls)> = Vec::new();
+        let mut compiled: Vec<(Vec<Source>, Controls, Option<Program>)> = Vec::new();
         let mut chosen = BTreeMap::new();
+        let people = self.people.iter().map(|(name, record)| NodeSpec {
+            props: record.person.props.clone(),
+            ..NodeSpec::new(Person::id(name), "Person", None).named(name)
+        });
+        let site: Arc<[NodeSpec]> =
+            self.tree.nodes.iter().map(|node| node.spec.clone()).chain(people).collect();
         for post in [None].into_iter().chain(self.posts.keys().copied().map(Some)) {
             let files = self.rules_at(post);
-            let at = compiled.iter().position(|(known, _)| *known == files).unwrap_or_else(|| {
-                let controls = self.check_rules(&files, mentions, reader);
-                compiled.push((files, controls));
+            let at = compiled.iter().position(|(known, ..)| *known == files).unwrap_or_else(|| {
+                let (controls, program) = self.check_rules(&files, &site, mentions, reader);
+                compiled.push((files, controls, program));
                 compiled.len() - 1
             });
             chosen.insert(post, at);
         }
         let controls_at = |post: Option<usize>| &compiled[chosen[&post]].1;
 
+        let sources = self.all_sources();
         for post in self.posts.keys() {
-            if let Err(errors) = Graph::from_file(&self.subgraph(*post).0, controls_at(Some(*post)).clone()) {
-                errors.0.iter().for_each(|error| report(error, mentions, reader));
+            let (_, controls, program) = &compiled[chosen[&Some(*post)]];
+            match (Graph::from_file(&self.subgraph(*post).0, controls.clone()), program) {
+                (Ok(graph), Some(program)) => self.check_visitors_are_seen(program, &graph, &sources, reader),
+                (Ok(_), None) => {}
+                (Err(errors), _) => errors.0.iter().for_each(|error| report(error, mentions, reader)),
             }
+        }
+        // With a fault in the rules, nobody can say what they read.
+        if let Some(programs) = compiled.iter().map(|(.., it)| it.as_ref()).collect::<Option<Vec<_>>>() {
+            self.check_records(&programs, mentions, reader);
         }
         for (node, name, item) in &mentions.controls {
             self.control(name, item, controls_at(self.owner(*node)));
@@ -55,8 +71,8 @@ impl Topology {
         for (name, item) in &mentions.sees {
             let Some(show) = Show::read(item) else { continue };
             let users =
-                compiled.iter().filter(|(files, _)| files.iter().any(|file| file.text.contains(name)));
-            users.for_each(|(_, controls)| self.check_show(&show, item, controls));
+                compiled.iter().filter(|(files, ..)| files.iter().any(|file| file.text.contains(name)));
+            users.for_each(|(_, controls, _)| self.check_show(&show, item, controls));
         }
         for (posts, allow, item) in &mentions.allows {
             self.check_allow(allow, item, controls_at(posts.first().copied()));
@@ -75,30 +91,35 @@ impl Topology {
     pub(crate) fn controls_for_templates(&self, templates: &[Source]) -> Controls {
         let (files, mut vocabulary) = (self.rules_at(None), self.vocabulary(|_| true));
         vocabulary.properties.extend(words(templates).map(str::to_owned));
-        let program =
-            compile(&files, &vocabulary, BTreeMap::new(), &self.services, &self.effects, &self.timezone);
+        let program = self.compile(&files, &vocabulary, Context::default());
         program.map_or_else(|_| probable_controls(&files), |program| program.controls().clone())
     }
 
-    fn check_rules(&self, files: &[Source], mentions: &Mentions, reader: &Reader) -> Controls {
-        let vocabulary = self.vocabulary(|_| true);
+    fn compile(
+        &self,
+        files: &[Source],
+        vocabulary: &Vocabulary,
+        rest: Context,
+    ) -> Result<Program, Diagnostics> {
+        let context = context(vocabulary, &self.services, &self.effects, &self.timezone)?;
+        Program::compile(files, &Context { shown: rest.shown, site: rest.site, ..context })
+    }
+
+    /// `site` has the tree's nodes, and then the people.
+    fn check_rules(
+        &self,
+        files: &[Source],
+        site: &Arc<[NodeSpec]>,
+        mentions: &Mentions,
+        reader: &Reader,
+    ) -> (Controls, Option<Program>) {
         let across = self.peerings.iter().map(|peering| (peering.name.as_str(), &peering.shows));
         let shown = view::shown(across.chain(self.posts.values().map(|post| (view::CHILDREN, &post.shows))));
-        let controls = match compile(files, &vocabulary, shown, &self.services, &self.effects, &self.timezone)
-        {
-            Ok(program) => {
-                reader.report_all(program.warnings().clone());
-                program.controls().clone()
-            }
-            Err(faults) => {
-                reader.report_all(faults);
-                probable_controls(files)
-            }
-        };
-        let people = self.people.iter().map(|(name, record)| NodeSpec {
-            props: record.person.props.clone(),
-            ..NodeSpec::new(Person::id(name), "Person", None)
-        });
+        let whole_site = Context { shown, site: Some(site.clone()), ..Context::default() };
+        let program = self.compile(files, &self.vocabulary(|_| true), whole_site);
+        reader.report_all(program.as_ref().map_or_else(|faults| faults, Program::warnings).clone());
+        let controls = program.as_ref().map_or_else(|_| probable_controls(files), |it| it.controls().clone());
+        let people = site[self.tree.nodes.len()..].iter().cloned();
         let mut graph = Graph::new(controls.clone());
         for spec in people.chain(self.peerings.iter().map(|peering| view::net(&peering.name, &peering.props)))
         {
@@ -106,7 +127,7 @@ impl Topology {
                 report(&error, mentions, reader);
             }
         }
-        controls
+        (controls, program.ok())
     }
 
     fn control(&self, name: &str, item: &Item, controls: &Controls) -> Option<ControlId> {
@@ -119,8 +140,7 @@ impl Topology {
 
     fn check_hold(&self, post: usize, item: &Item) {
         let (files, vocabulary) = (self.rules_at(Some(post)), self.vocabulary(|_| true));
-        let program =
-            compile(&files, &vocabulary, BTreeMap::new(), &self.services, &self.effects, &self.timezone);
+        let program = self.compile(&files, &vocabulary, Context::default());
         let (Ok(program), Some(name)) = (program, item.text()) else { return };
         let holds = program.rules().filter(|(_, kind)| *kind == bifrost_rules::RuleKind::Hold);
         let holds: Vec<&str> = holds.map(|(name, _)| name).collect();

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use bifrost_bigraph::{Graph, NodeSpec, label};
-use bifrost_rules::{Context, Engine, Program, Shown};
-use bifrost_source::{Diagnostic, Diagnostics, Source};
+use bifrost_rules::{Context, Engine, Program};
+use bifrost_source::{Diagnostic, Diagnostics};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
@@ -16,14 +16,8 @@ impl Slice {
     /// Its rules, compiled.
     pub fn program(&self) -> Result<Program, Diagnostics> {
         let across = self.outers.iter().filter_map(|outer| Some((view::seen_as(self, outer)?, &outer.shows)));
-        compile(
-            &self.rules,
-            &self.vocabulary,
-            view::shown(across),
-            &self.services,
-            &self.effects,
-            &self.timezone,
-        )
+        let context = context(&self.vocabulary, &self.services, &self.effects, &self.timezone)?;
+        Program::compile(&self.rules, &Context { shown: view::shown(across), ..context })
     }
 
     /// Its graph, with a `Net` node beside the place for each outer name that rules can see.
@@ -77,17 +71,16 @@ impl Person {
     }
 }
 
-pub(crate) fn compile(
-    files: &[Source],
+/// What rule files may refer to.
+pub(crate) fn context(
     vocabulary: &Vocabulary,
-    shown: BTreeMap<String, Shown>,
     services: &BTreeMap<String, Service>,
     effects: &BTreeMap<String, DeviceEffect>,
     timezone: &str,
-) -> Result<Program, Diagnostics> {
+) -> Result<Context, Diagnostics> {
     let time_zone =
         TimeZone::get(timezone).map_err(|error| Diagnostic::in_file("timezone", error.to_string()))?;
-    let context = Context {
+    Ok(Context {
         outers: vocabulary.outers.clone(),
         declared: (services.iter().flat_map(|(name, service)| service.declared(name)))
             .chain(effects.iter().map(|(name, effect)| effect.declared(name)))
@@ -95,7 +88,6 @@ pub(crate) fn compile(
         time_zone: Some(time_zone),
         properties: vocabulary.properties.clone(),
         controls: vocabulary.controls.clone(),
-        shown,
-    };
-    Program::compile(files, &context)
+        ..Context::default()
+    })
 }

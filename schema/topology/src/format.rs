@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
+use bifrost_bigraph::Type;
 use serde_json::Value;
 
 use crate::Slice;
@@ -30,6 +31,13 @@ impl Slice {
         match serde_json::to_value(self) {
             Ok(json) => new_keys(&json, &FIRST_RELEASE["slice"], &mut Vec::new(), &mut found),
             Err(error) => drop(found.insert(error.to_string())),
+        }
+        if self
+            .people
+            .values()
+            .any(|person| person.props.get("expires").is_some_and(|it| it.ty() == Type::Time))
+        {
+            found.insert("a person's `expires`".into());
         }
         found.extend(self.program().iter().flat_map(|program| program.novelties()).map(String::from));
         found

@@ -16,6 +16,7 @@ mod reader;
 pub mod services;
 mod slice;
 mod slicing;
+mod slips;
 pub mod sources;
 mod template;
 mod tree;

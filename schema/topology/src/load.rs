@@ -31,6 +31,7 @@ const KEYS: &[&str] = &[
     "services",
     "sites",
     "sources",
+    "strict",
     "templates",
     "timezone",
 ];
@@ -56,6 +57,8 @@ pub struct Topology {
     pub(crate) properties: BTreeSet<String>,
     /// Every control that a map uses.
     pub(crate) mapped_controls: BTreeSet<String>,
+    /// True if warnings are errors.
+    strict: bool,
     warnings: Diagnostics,
 }
 
@@ -120,7 +123,13 @@ impl Topology {
             }
         }
         let found = reader.finish();
+        let found = if topology.strict { found.strict() } else { found };
         if found.has_errors() { Err(found) } else { Ok(Self { warnings: found, ..topology }) }
+    }
+
+    /// Fails if there is any warning, as `strict = true` in the file does.
+    pub fn strictly(self) -> Result<Self, Diagnostics> {
+        if self.warnings.0.is_empty() { Ok(self) } else { Err(self.warnings.strict()) }
     }
 
     /// What works, but probably not as meant.
@@ -160,6 +169,7 @@ impl Topology {
             format.refuse::<()>("there is no such format", "write `format = 1`");
         }
         self.domain = read_domain(root);
+        self.strict = root.get("strict").and_then(Item::flag).unwrap_or_default();
         let zone = |name: &str| jiff::tz::TimeZone::get(name).is_ok().then(|| name.to_owned());
         let timezone =
             root.get("timezone").and_then(|item| item.read("a time zone", r#""Europe/London""#, zone));

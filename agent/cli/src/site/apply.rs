@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use bifrost_runtime::federation::operator::{Operator, Parcel, Receipt};
+use bifrost_topology::Topology;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Deserialize;
 use serde_json::json;
@@ -27,6 +28,9 @@ pub struct Apply {
     /// Check, test and show what would change, and stop.
     #[arg(long, conflicts_with = "yes")]
     dry_run: bool,
+    /// Stop at a warning, as `strict = true` in the topology does.
+    #[arg(long)]
+    strict: bool,
     #[command(flatten)]
     site: Site,
     #[command(flatten)]
@@ -35,10 +39,16 @@ pub struct Apply {
 
 impl Apply {
     pub async fn run(self, json: bool) -> anyhow::Result<()> {
-        let topology = self.site.load()?;
+        let topology =
+            if self.strict { Topology::load(&self.site.topology)?.strictly()? } else { self.site.load()? };
         let passed = super::pass_tests(&topology)?;
         if !json {
-            println!("The topology passes `check`. Policy tests passed: {passed}.");
+            let warned = match topology.warnings().0.len() {
+                0 => String::new(),
+                1 => ", with the warning above".into(),
+                many => format!(", with the {many} warnings above"),
+            };
+            println!("The topology passes `check`{warned}. Policy tests passed: {passed}.");
         }
         let key = self.site.key_path();
         let root = root_key::read(&key)?;

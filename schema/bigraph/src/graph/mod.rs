@@ -75,6 +75,8 @@ struct Node {
     id: SmolStr,
     name: SmolStr,
     name_is_given: bool,
+    /// The name that it was given, if that is not its label.
+    written_name: Option<Box<str>>,
     children: Vec<NodeId>,
     props: Vec<(Key, Value)>,
     ports: SmallVec<[Port; 1]>,
@@ -200,6 +202,11 @@ impl Graph {
     /// Its label, if it was given a name.
     pub fn given_name(&self, node: NodeId) -> Option<&str> {
         self.nodes[node.index()].name_is_given.then(|| self.name(node))
+    }
+
+    /// The name that it was given, as it was written: `Room 1.01` where the label is `room-1-01`.
+    pub fn written_name(&self, node: NodeId) -> &str {
+        self.nodes[node.index()].written_name.as_deref().unwrap_or(self.name(node))
     }
 
     /// Its control.

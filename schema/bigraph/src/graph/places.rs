@@ -50,8 +50,15 @@ impl Graph {
 
         let spine = Spine { parent, control, alive: false };
         let label = SmolStr::new(label_of(name.unwrap_or(id)));
-        let data =
-            Node { id: id.into(), name: label, name_is_given: name.is_some(), props, ..Node::default() };
+        let written_name = name.filter(|name| *name != label && name.len() <= MAX_ID_BYTES).map(Box::from);
+        let data = Node {
+            id: id.into(),
+            name: label,
+            name_is_given: name.is_some(),
+            written_name,
+            props,
+            ..Node::default()
+        };
         let node = if let Some(node) = self.free.pop() {
             (self.spine[node.index()], self.nodes[node.index()]) = (spine, data);
             node

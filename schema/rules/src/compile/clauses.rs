@@ -101,6 +101,7 @@ impl Compiler<'_> {
             return self.guard(b, left);
         }
         let Ok(typed) = self.expression(guard, &left.scope) else { return };
+        self.note_read(&typed, Some(Type::Bool));
         if let Some(found) = typed.ty.filter(|ty| *ty != Type::Bool) {
             self.error(
                 &guard.span,

@@ -71,8 +71,13 @@ impl<'a> Compiler<'a> {
     }
 
     pub fn constant(&mut self, written: &syntax::Expr) -> Checked<Value> {
-        match self.expression(written, &Scope::default())?.expr {
-            Expr::Constant(Some(value)) => Ok(value),
+        let expr = if written.reads_a_node() {
+            None
+        } else {
+            Some(self.expression(written, &Scope::default())?.expr)
+        };
+        match expr {
+            Some(Expr::Constant(Some(value))) => Ok(value),
             _ => Err(self.error(
                 &written.span,
                 "this must be a constant",

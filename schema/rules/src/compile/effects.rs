@@ -118,6 +118,15 @@ impl<'a> Compiler<'a> {
 
     fn subject(&mut self, effect: &str, name: &Word, written: &syntax::Expr) -> Checked<SmolStr> {
         let span = &written.span;
+        if written.reads_a_node() {
+            let message =
+                format!("`{}` needs a name, not an expression: it cannot depend on the match", name.text);
+            let help = format!(
+                "write the name in backticks, as in {} = `av`, with one rule for each name",
+                name.text
+            );
+            return Err(self.error(span, message, &help));
+        }
         let text = match self.constant(written)? {
             Value::Text(text) => text,
             other => return Err(self.mistyped(span, &name.text, Type::Text, other.ty())),

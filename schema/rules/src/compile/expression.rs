@@ -1,6 +1,6 @@
 //! Checks the names and types in guards and values, and works out what is constant.
 
-use bifrost_bigraph::{ControlId, Type, Value, label};
+use bifrost_bigraph::{ControlId, Type, Value};
 use jiff::{SignedDuration, Timestamp, civil};
 use smol_str::SmolStr;
 
@@ -45,9 +45,19 @@ pub(super) fn is_reserved(word: &str) -> bool {
     reserved().any(|known| known == word)
 }
 
+/// True for one word with short units, such as `1h30m`, and for a time of day.
+fn is_first_release_duration(text: &str) -> bool {
+    let mut units = text.split(|c: char| c.is_ascii_digit() || "._:()".contains(c));
+    units.all(|unit| ["", "ms", "s", "m", "min", "h", "d", "w"].contains(&unit))
+}
+
 /// The bindings of one rule.
 #[derive(Default)]
-pub(super) struct Scope(pub Vec<(SmolStr, Checked<Binding>)>);
+pub(super) struct Scope {
+    pub bindings: Vec<(SmolStr, Checked<Binding>)>,
+    /// The positions that are inside a `Net`.
+    pub far: Vec<usize>,
+}
 
 #[derive(Clone)]
 pub(super) enum Binding {
@@ -57,11 +67,11 @@ pub(super) enum Binding {
 
 impl Scope {
     pub fn get(&self, name: &str) -> Option<&Checked<Binding>> {
-        self.0.iter().find(|(known, _)| known == name).map(|(_, binding)| binding)
+        self.bindings.iter().find(|(known, _)| known == name).map(|(_, binding)| binding)
     }
 
     fn names(&self) -> Vec<String> {
-        self.0.iter().map(|(name, _)| name.to_string()).collect()
+        self.bindings.iter().map(|(name, _)| name.to_string()).collect()
     }
 }
 
@@ -72,18 +82,20 @@ pub(super) struct Typed {
     pub ty: Option<Type>,
     /// Whether it changes from one instant to the next. Only sums of such values have deadlines.
     moves: bool,
+    /// For a field, the control of its node, and whether that is far.
+    pub owner: Option<(ControlId, bool)>,
 }
 
 impl Typed {
     pub fn new(expr: Expr, ty: Option<Type>) -> Self {
-        Self { expr, ty, moves: false }
+        Self { expr, ty, moves: false, owner: None }
     }
 
     fn constant(value: Value) -> Self {
         Self::new(Expr::Constant(Some(value.clone())), Some(value.ty()))
     }
 
-    fn value(&self) -> Option<&Value> {
+    pub fn value(&self) -> Option<&Value> {
         if let Expr::Constant(value) = &self.expr { value.as_ref() } else { None }
     }
 
@@ -101,19 +113,24 @@ impl Typed {
         })
     }
 
-    /// Reads constant text as the other operand needs it: as a label, a time or a duration.
+    fn may_be_list(&self) -> bool {
+        self.ty.is_none_or(|ty| ty == Type::List)
+    }
+
+    /// Reads text as the other operand needs it: as a label beside a `name`, or as a time or a duration.
     fn suited(self, other: &Self) -> Self {
-        let as_label =
-            |value: &Value| value.as_str().map_or_else(|| value.clone(), |text| label(text).into());
-        let suited = match (self.value(), &other.expr, other.ty) {
-            (Some(Value::List(names)), Expr::Field(_, Field::Name), _) => {
-                Some(names.iter().map(as_label).collect::<Vec<_>>().into())
+        match (self.value(), &other.expr, other.ty) {
+            (Some(name), Expr::Field(_, Field::Name), _) => {
+                Function::Label.apply(&[Some(name.clone())]).map_or(self, Self::constant)
             }
-            (Some(name), Expr::Field(_, Field::Name), _) => Some(as_label(name)),
-            (Some(Value::Text(text)), _, Some(Type::Time | Type::Duration)) => moment(text),
-            _ => None,
-        };
-        suited.map_or(self, Self::constant)
+            (None, Expr::Field(_, Field::Name), _) if !matches!(self.expr, Expr::Field(_, Field::Name)) => {
+                Self { expr: Expr::Call(Function::Label, vec![self.expr]), ..self }
+            }
+            (Some(Value::Text(text)), _, Some(Type::Time | Type::Duration)) => {
+                moment(text).map_or(self, Self::constant)
+            }
+            _ => self,
+        }
     }
 }
 
@@ -121,12 +138,19 @@ impl Compiler<'_> {
     pub fn expression(&mut self, written: &syntax::Expr, scope: &Scope) -> Checked<Typed> {
         let span = &written.span;
         match &written.form {
-            Form::Literal(value) => Ok(Typed::constant(value.clone())),
+            Form::Literal(value) => {
+                if value.ty() == Type::Duration && !is_first_release_duration(&self.source.text[span.clone()])
+                {
+                    self.novelties.insert("a duration with spaces or long units");
+                }
+                Ok(Typed::constant(value.clone()))
+            }
+            Form::Between(window) => self.between(window, span, scope),
             Form::Date(text) => self.date(text, span).map(|time| Typed::constant(time.into())),
             Form::Word(word) => self.word(word, scope),
             Form::Field(name, key) => match self.binding(name, scope)? {
                 Binding::Node(position, control) => {
-                    self.field(control, key).map(|(field, ty)| Typed::new(Expr::Field(position, field), ty))
+                    self.read_field(position, (control, scope.far.contains(&position)), key)
                 }
                 Binding::Count(count) if key.text == "n" => Ok(Typed::new(count, Some(Type::Int))),
                 Binding::Count(_) => Err(self.unknown(key, "a count has only `n`".into(), vec!["n".into()])),
@@ -142,6 +166,45 @@ impl Compiler<'_> {
         }
     }
 
+    /// A field of the node at a position, which has this control and is far or not.
+    pub fn read_field(&mut self, position: usize, owner: (ControlId, bool), key: &Word) -> Checked<Typed> {
+        let (field, ty) = self.field(owner.0, key)?;
+        let typed = Typed { owner: Some(owner), ..Typed::new(Expr::Field(position, field), ty) };
+        self.note_read(&typed, None);
+        Ok(typed)
+    }
+
+    /// A window that ends earlier in the day than it starts runs over midnight.
+    fn between(&mut self, window: &[syntax::Expr; 3], span: &Span, scope: &Scope) -> Checked<Typed> {
+        self.novelties.insert("`between`");
+        let [time, from, to] = window.each_ref().map(|part| self.expression(part, scope));
+        let (time, from, to) = (time?, from?, to?);
+        // The ends are each used twice, so nesting would double the size of the rule at each level.
+        let is_plain = |end: &Typed| matches!(end.expr, Expr::Constant(_) | Expr::Field(..));
+        if time.expr != Expr::Clock(Hand::Time) || !is_plain(&from) || !is_plain(&to) {
+            let help = "write it like `time between 22:00 and 06:00`, or compare with `>=` and `<`";
+            return Err(self.error(span, "`between` takes `time`, and two constants or properties", help));
+        }
+        let begun = self.binary(Operator::AtLeast, time.clone(), from.clone(), span)?.expr;
+        let unfinished = self.binary(Operator::Less, time.clone(), to.clone(), span)?.expr;
+        // Adding nothing reads a time of day that was written as text.
+        let of_day = |end: Typed| {
+            Expr::binary(Operator::Add, end.expr, Expr::Constant(Some(SignedDuration::ZERO.into())))
+        };
+        let wraps = match (from.clone().suited(&time).value(), to.clone().suited(&time).value()) {
+            (from @ Some(_), to @ Some(_)) => Expr::Constant(Operator::Greater.apply(from, to)),
+            _ => Expr::binary(Operator::Greater, of_day(from), of_day(to)),
+        };
+        let within = Expr::binary(Operator::And, begun.clone(), unfinished.clone());
+        let around = Expr::binary(Operator::Or, begun, unfinished);
+        let expr = match wraps {
+            Expr::Constant(wraps) if wraps == Some(true.into()) => around,
+            Expr::Constant(_) => within,
+            wraps => Expr::binary(Operator::Or, within, Expr::binary(Operator::And, wraps, around)),
+        };
+        Ok(Typed::new(expr, Some(Type::Bool)))
+    }
+
     pub fn binary(&mut self, operator: Operator, a: Typed, b: Typed, span: &Span) -> Checked<Typed> {
         if matches!(operator, Operator::Equal | Operator::Unequal) && b.expr == Expr::Constant(None) {
             let is_set = Expr::Call(Function::IsSet, vec![a.expr]);
@@ -150,8 +213,10 @@ impl Compiler<'_> {
             return Ok(Typed::new(expr, Some(Type::Bool)));
         }
         let sums = matches!(operator, Operator::Add | Operator::Subtract);
+        self.note_operands(operator, &a, &b, span);
         let (a, b) = match operator {
-            Operator::In | Operator::NotIn if b.ty == Some(Type::List) => (a.clone(), b.suited(&a)),
+            Operator::In | Operator::NotIn if b.may_be_list() => (a.clone(), b.suited(&a)),
+            Operator::Contains if a.may_be_list() => (a.suited(&b), b),
             _ if operator.compares() => (a.clone().suited(&b), b.suited(&a)),
             _ => (a, b),
         };
@@ -190,14 +255,14 @@ impl Compiler<'_> {
         }
         match (a.value(), b.value()) {
             (x @ Some(_), y @ Some(_)) => self.folded(operator.apply(x, y), span),
-            _ => Ok(Typed { expr: Expr::binary(operator, a.expr, b.expr), ty, moves: moves && sums }),
+            _ => Ok(Typed { moves: moves && sums, ..Typed::new(Expr::binary(operator, a.expr, b.expr), ty) }),
         }
     }
 
     pub fn binding(&mut self, name: &Word, scope: &Scope) -> Checked<Binding> {
         scope.get(&name.text).cloned().unwrap_or_else(|| {
             let message = format!("nothing is bound to `{}`", name.text);
-            Err(match scope.0.is_empty() {
+            Err(match scope.bindings.is_empty() {
                 true => {
                     self.error(&name.span, message, &format!("bind a node to it: `{}:Person`", name.text))
                 }
@@ -229,6 +294,7 @@ impl Compiler<'_> {
                 expr: Expr::Clock(hand),
                 ty: Some(ty),
                 moves: matches!(hand, Hand::Now | Hand::Time),
+                owner: None,
             });
         }
         match (text, self.constants.get(text), scope.get(text)) {
@@ -247,6 +313,8 @@ impl Compiler<'_> {
                     &format!("write `{text}.{field}`"),
                 ))
             }
+            // Finding the nearest name looks at every constant, which is not worth it for an error that is dropped.
+            _ if self.faults.is_full() => Err(Reported),
             _ => {
                 let known =
                     self.constants.keys().map(SmolStr::as_str).chain(reserved().map(|word| word as &str));
@@ -331,6 +399,9 @@ impl Compiler<'_> {
         scope: &Scope,
     ) -> Checked<Typed> {
         let arguments = self.arguments(written, span, scope)?;
+        if let (Function::Not, [argument]) = (function, &arguments[..]) {
+            self.note_read(argument, Some(Type::Bool));
+        }
         let values: Vec<_> = arguments.iter().map(|argument| argument.value().cloned()).collect();
         if values.iter().all(Option::is_some) {
             return self.folded(function.apply(&values), span);

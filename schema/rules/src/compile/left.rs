@@ -118,6 +118,7 @@ impl Compiler<'_> {
         }
         let deep = node.any && at.parent.is_some();
         let position = left.push(Position { parent: at.parent, deep, ..Position::default() });
+        left.scope.far.extend(at.far.then_some(position));
         self.bind(node, control.map(|control| Binding::Node(position, control)), left);
         if let Ok(control) = control {
             left.nodes.push(written(control, position, left));
@@ -148,7 +149,7 @@ impl Compiler<'_> {
         if left.scope.get(text).is_some() || is_reserved(text) || self.controls.control(text).is_some() {
             self.error(&name.span, format!("`{text}` already has a meaning"), "choose another name");
         }
-        left.scope.0.push((text.clone(), binding));
+        left.scope.bindings.push((text.clone(), binding));
     }
 
     fn describe(&mut self, written: &Written, left: &mut Left) {
@@ -161,7 +162,7 @@ impl Compiler<'_> {
             };
             let constant = matches!(value.expr, Expr::Constant(_));
             let subject = if constant { MEMBER } else { position };
-            let Ok(expr) = self.test(control, subject, test, value) else { continue };
+            let Ok(expr) = self.test(written, subject, test, value) else { continue };
             let text = self.text(&test.span);
             if constant {
                 let expr = self.or_undeclared_kind(written, expr);
@@ -204,15 +205,15 @@ impl Compiler<'_> {
         Expr::binary(Operator::Or, test, undeclared)
     }
 
-    fn test(&mut self, control: ControlId, subject: usize, test: &Test, value: Typed) -> Checked<Expr> {
-        let (field, ty) = self.field(control, &test.key)?;
+    fn test(&mut self, written: &Written, subject: usize, test: &Test, value: Typed) -> Checked<Expr> {
+        let field = self.read_field(subject, (written.control, written.far), &test.key)?;
         if let ("outer", Expr::Constant(Some(Value::Text(text)))) = (test.key.text.as_str(), &value.expr)
-            && self.is_a(control, "Net")
+            && self.is_a(written.control, "Net")
             && test.operator.compares()
         {
             self.outer(&Word { text: text.clone(), span: test.value.span.clone() })?;
         }
-        Ok(self.binary(test.operator, Typed::new(Expr::Field(subject, field), ty), value, &test.span)?.expr)
+        Ok(self.binary(test.operator, field, value, &test.span)?.expr)
     }
 
     /// What a port asks of its own node: to be on some link, on an outer name's, or on none.
@@ -249,7 +250,7 @@ impl Compiler<'_> {
                 );
             } else {
                 let list = if matches!(value.expr, Expr::Constant(_)) { &mut tests } else { &mut filter };
-                list.extend(self.test(control, MEMBER, test, value));
+                list.extend(self.test(written, MEMBER, test, value));
             }
         }
         for (port, link) in &node.ports {

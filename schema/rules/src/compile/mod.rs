@@ -6,16 +6,18 @@ mod effects;
 mod expression;
 mod left;
 mod names;
+mod never;
 mod plan;
 mod reach;
 mod right;
+mod slips;
 mod submitted;
 mod unknown;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use bifrost_bigraph::{Controls, Key, Value};
+use bifrost_bigraph::{Controls, Key, Type, Value};
 use bifrost_source::{Diagnostics, Source};
 pub(crate) use expression::WEEKDAYS;
 use jiff::tz::TimeZone;
@@ -49,6 +51,9 @@ struct Compiler<'a> {
     /// The key of the property `doubt`, unless the site has given that name a meaning of its own.
     doubt: Option<Key>,
     novelties: BTreeSet<&'static str>,
+    /// Constants that were compared with a name, an id or a label.
+    mentions: Vec<slips::Mention<'a>>,
+    person_reads: BTreeMap<String, Vec<Type>>,
     /// The submission in hand, and whether any has gone beyond its bounds.
     submission: Option<Arc<Submission>>,
     denied: bool,
@@ -83,6 +88,8 @@ impl<'a> Compiler<'a> {
             class_ids: FxHashMap::default(),
             rules: Vec::new(),
             doubt: None,
+            mentions: Vec::new(),
+            person_reads: BTreeMap::new(),
             novelties: BTreeSet::new(),
             submission: None,
             denied: false,
@@ -125,6 +132,7 @@ impl<'a> Compiler<'a> {
     fn rule(&mut self, written: &syntax::Rule) {
         let mut left = self.left(&written.left);
         let clauses = self.clauses(written, &mut left);
+        self.look_for_slips(written, &left, &clauses.actions);
         self.doubt_nets(&mut left);
         left.shape.takes_possible = written.kind == RuleKind::Invariant || written.even_in_doubt.is_some();
         self.novelties.extend(written.even_in_doubt.as_ref().map(|_| "`even in doubt`"));
@@ -156,6 +164,7 @@ impl<'a> Compiler<'a> {
     }
 
     fn finish(mut self, sources: &[Source]) -> Result<Compiled, Diagnostics> {
+        self.check_mentions();
         let warnings = self.faults.finish(sources)?;
         let mut order: Vec<&mut Rule> = self.rules.iter_mut().filter(|rule| rule.rank == 0).collect();
         order.sort_by_key(|rule| (std::cmp::Reverse(rule.priority), rule.kind != RuleKind::Hold));
@@ -169,6 +178,7 @@ impl<'a> Compiler<'a> {
             person: self.controls.control("Person"),
             authorized: self.controls.key("authorized"),
             doubt: self.doubt,
+            person_reads: self.person_reads,
             novelties: self.novelties,
             sources: sources.to_vec(),
             context: self.context.cloned().unwrap_or_default(),
@@ -191,6 +201,10 @@ impl<'a> Compiler<'a> {
 
     fn error(&mut self, span: &Span, message: impl Into<String>, help: &str) -> Reported {
         self.faults.error(self.source, span.clone(), message, help)
+    }
+
+    fn warn(&mut self, span: &Span, message: impl Into<String>, help: &str) {
+        self.faults.warn(|| self.source.error(span.clone(), message).help(help));
     }
 
     fn unknown(&mut self, word: &Word, message: String, known: Vec<String>) -> Reported {

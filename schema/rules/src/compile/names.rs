@@ -6,6 +6,9 @@ use super::{Checked, Compiler};
 use crate::rule::Field;
 use crate::syntax::Word;
 
+/// A site that has a property of this name keeps it.
+const WRITTEN_NAME: &str = "written_name";
+
 pub(super) fn plural(control: &str) -> String {
     let vowel_before_y = ["ay", "ey", "oy", "uy"].iter().any(|end| control.ends_with(end));
     match control.strip_suffix('y') {
@@ -60,7 +63,15 @@ impl Compiler<'_> {
         let refined = self.refinements(control).flat_map(|control| self.controls.properties(control));
         let mut known: Vec<String> =
             refined.map(|property| self.controls.key_name(property.key).into()).collect();
-        known.extend(["id", "name"].iter().chain(geometry::PROPERTIES).map(|name| name.to_string()));
+        let is_own = |name: &String| name == WRITTEN_NAME;
+        let in_graph = self.context.iter().flat_map(|context| &context.properties);
+        if word.text == WRITTEN_NAME && !known.iter().chain(in_graph).any(is_own) {
+            self.novelties.insert("`written_name`");
+            return Ok((Field::WrittenName, Some(Type::Text)));
+        }
+        known.extend(
+            ["id", "name", WRITTEN_NAME].iter().chain(geometry::PROPERTIES).map(|name| name.to_string()),
+        );
         Ok((Field::Property(self.key(control, word, "property", known)?), None))
     }
 

@@ -82,8 +82,7 @@ impl Compiler<'_> {
                     && let Some(hidden) = self.hidden(written, &left.shape, shown)
                 {
                     let message = format!("`{outer}` does not show {hidden}, so this rule never matches");
-                    let warning = self.source.error(written.node.head.clone(), message);
-                    self.faults.warn(warning.help("add it to `shows` in the topology"));
+                    self.warn(&written.node.head, message, "add it to `shows` in the topology");
                     let text = format!("{outer} shows {hidden}");
                     left.shape.conditions.push(Condition { expr: truth(false), text, absence: None });
                 }
@@ -93,9 +92,7 @@ impl Compiler<'_> {
 
     /// A silent member's nodes are missing from the `Net`, not absent from its room.
     fn require_complete(&self, net: usize, shape: &mut Shape) {
-        let counted = shape.positions[net].counts.iter().filter(|count| count.most.is_some());
-        let judged = shape.conditions.iter().filter_map(|condition| condition.absence);
-        let absence = counted.map(|count| (net, count.class)).chain(judged).find(|(at, _)| *at == net);
+        let absence = shape.absences().find(|(at, _)| *at == net);
         if let Some(key) = self.controls.key(COMPLETE).filter(|_| absence.is_some()) {
             let expr = Expr::binary(Operator::Equal, Expr::Field(net, Field::Property(key)), truth(true));
             let expr = Expr::binary(Operator::Or, expr, Expr::Unknown);

@@ -1,6 +1,6 @@
 //! Lasting edits to the graph, and which of them are to be stored.
 
-use bifrost_bigraph::{Edit, Error, NodeId};
+use bifrost_bigraph::{Edit, Error, NodeId, NodeSpec};
 
 use super::Engine;
 use super::cells::{Content, Link};
@@ -121,7 +121,8 @@ impl Engine {
         let ports = graph.ports(node).map(|(port, link)| Content::link(graph, port, Some(link)));
         let covered = self.layers.of(node).iter().filter(|(layer, _)| layer.3.is_none());
         let contents = ports.chain(covered.map(|(_, content)| content.clone()));
-        [Edit::Add(graph.spec(node))]
+        let name = graph.given_name(node).map(|_| graph.written_name(node).into());
+        [Edit::Add(NodeSpec { name, ..graph.spec(node) })]
             .into_iter()
             .chain(contents.map(move |content| content.edit(graph, node)))
     }

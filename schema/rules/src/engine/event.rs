@@ -14,6 +14,9 @@ use crate::{Alarm, AlarmKind, Lifetime, Outcome, Rejected, RuleKind, limits};
 
 /// How long a stopped rule rests before an event may try it again.
 const REST: SignedDuration = SignedDuration::from_mins(1);
+/// Up to this many deadlines, passed by no more than this, are each judged at their own time.
+const VISITS: usize = 16;
+const LATE: SignedDuration = SignedDuration::from_mins(1);
 /// After this many stops in one event, every rule with a share in the work is stopped at once.
 const PATIENCE: usize = 4;
 
@@ -85,6 +88,17 @@ impl Engine {
 
     /// Moves the clock, and does what has fallen due.
     pub(super) fn catch_up(&mut self, now: Timestamp) {
+        // A real agent always wakes a little late, and would never see the instant of `time = 07:00`.
+        for _ in 0..VISITS {
+            let just_passed =
+                |due: &Timestamp| self.now() < *due && *due < now && now.duration_since(*due) <= LATE;
+            let Some(deadline) = self.deadline().filter(just_passed) else { break };
+            self.jump(deadline);
+        }
+        self.jump(now);
+    }
+
+    fn jump(&mut self, now: Timestamp) {
         let step = now.duration_since(self.now());
         self.matcher.clock.set(now, &self.program.0.zone);
         if step.is_negative() {

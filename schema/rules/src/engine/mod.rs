@@ -153,7 +153,7 @@ impl Engine {
         Ok(self.conclude())
     }
 
-    /// Jumps to a time. A window that lay wholly in between is missed, so in virtual time visit each deadline.
+    /// Jumps to a time. A window that closed over a minute before it is missed, so in virtual time visit each deadline.
     pub fn advance(&mut self, now: Timestamp) -> Outcome {
         self.catch_up(now);
         self.conclude()

@@ -196,6 +196,7 @@ impl<'a> Judge<'a> {
         Known::Exactly(match field {
             Field::Id => Some(graph.id(node).into()),
             Field::Name => Some(graph.name(node).into()),
+            Field::WrittenName => Some(graph.written_name(node).into()),
             Field::Property(key) if self.is_stale(node, key) => return Known::Unknown,
             Field::Property(key) => graph.get(node, key).cloned(),
             Field::Link(port) => graph.link_at(node, port).map(|link| Value::Int(link.index() as i64)),
@@ -265,7 +266,7 @@ impl<'a> Judge<'a> {
         match hand {
             Hand::Weekday => (Some(WEEKDAYS[usize::from(clock.day().weekday)].into()), 0),
             Hand::Date => (clock.day().start.map(Value::Time), 0),
-            _ => (Some(clock.time_of_day().into()), 1),
+            _ => (Some(clock.time_of_day().into()), clock.day().rate),
         }
     }
 

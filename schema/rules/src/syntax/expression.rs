@@ -48,7 +48,14 @@ impl Parser<'_> {
     fn above(&mut self, floor: u8) -> Parsed<Expr> {
         let start = self.span().start;
         let mut left = self.unary()?;
-        let mut compared = false;
+        let mut compared = floor < COMPARISON && self.take("between");
+        if compared {
+            self.count_term()?;
+            let from = self.above(COMPARISON)?;
+            self.expect("and", "write it like `time between 22:00 and 06:00`")?;
+            let to = self.above(COMPARISON)?;
+            left = Expr { form: Form::Between([left, from, to].into()), span: self.since(start) };
+        }
         while let Some((operator, power)) = self.operator().filter(|(_, power)| *power > floor) {
             if power == COMPARISON && std::mem::replace(&mut compared, true) {
                 return Err(self.error("comparisons do not chain", "write `a < b and b < c`"));

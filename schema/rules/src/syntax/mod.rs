@@ -104,6 +104,20 @@ pub(crate) struct Expr {
     pub span: Span,
 }
 
+impl Expr {
+    /// True if it reads some node, and so can differ from one match to the next.
+    pub fn reads_a_node(&self) -> bool {
+        match &self.form {
+            Form::Field(..) => true,
+            Form::List(parts) | Form::Call(_, parts) => parts.iter().any(Self::reads_a_node),
+            Form::Between(parts) => parts.iter().any(Self::reads_a_node),
+            Form::Not(inner) | Form::Negate(inner) => inner.reads_a_node(),
+            Form::Binary(_, a, b) => a.reads_a_node() || b.reads_a_node(),
+            Form::Literal(_) | Form::Date(_) | Form::Word(_) => false,
+        }
+    }
+}
+
 pub(crate) enum Form {
     Literal(Value),
     /// A date, perhaps with a time. Its meaning depends on the site's zone.
@@ -114,5 +128,7 @@ pub(crate) enum Form {
     Call(Word, Vec<Expr>),
     Not(Box<Expr>),
     Negate(Box<Expr>),
+    /// What is tested, and the two ends of its window.
+    Between(Box<[Expr; 3]>),
     Binary(Operator, Box<Expr>, Box<Expr>),
 }

@@ -138,6 +138,10 @@ impl Parser<'_> {
             _ if self.take("none") => Link::Nothing,
             _ => Link::Variable(self.word("a variable, an outer name in backticks, or `none`", help)?),
         };
+        if self.is(0, ".") {
+            let help = "write an outer name in backticks, or a variable that another port shares";
+            return Err(self.error("a port needs a name here, not an expression", help));
+        }
         Ok((port, link))
     }
 }

@@ -37,6 +37,12 @@ const WRONG: &[(&str, &str)] = &[
     ("hold x = Room if time * 2 > 1h;", "can only be added to"),
     ("hold y = Room if weekday = \"Monday\";", "use mon, tue"),
     ("hold z = Room if date > 2026-02-30;", "is not a date"),
+    ("hold y1 = r:Room effect open_aperture(outer = r.label);", "needs a name, not an expression"),
+    ("hold y2 = r:Room.(Display[net = r.label]);", "needs a name here, not an expression"),
+    ("hold y3 = r:Room wait r.label;", "must be a constant"),
+    ("hold y4 = Room if now between 22:00 and 06:00;", "`between` takes `time`"),
+    ("invariant y5 = never Room even in doubt;", "only a `hold`"),
+    ("hold y6 = Room --> Room{doubt = false};", "only the agent sets"),
     ("hold aa = Room if time > 25:00;", "is not a time of day"),
     ("hold ab = Room.(Person | Mic;", "expected `|` or `)`"),
     ("hodl ac = Room;", "did you mean `hold`?"),
@@ -123,4 +129,11 @@ fn the_examples_in_the_manual_compile() {
     for example in examples {
         assert_eq!(errors(example), []);
     }
+}
+
+#[test]
+fn forty_thousand_unknown_constants_give_the_first_two_hundred_errors() {
+    let rules: String = (0..40_000).map(|n| format!("const a{n} = b{n};\n")).collect();
+    let lines: Vec<_> = errors(&rules).iter().map(|error| error.line.unwrap()).collect();
+    assert_eq!(lines, Vec::from_iter(1..=200));
 }

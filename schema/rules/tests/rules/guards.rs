@@ -5,8 +5,7 @@ use jiff::Timestamp;
 
 use crate::site::{Site, linking, moving, node};
 
-const GUEST: &str =
-    "control Person { until: time; age: int; teams: list; } control Room { team: text; seats: int = 2; }";
+const GUEST: &str = "control Person { until: time; age: int; teams: list; } control Room { team: text; seats: int = 2; dusk: duration; }";
 
 fn guarded(guard: &str) -> Site {
     let mut site = Site::new(&format!(
@@ -80,12 +79,57 @@ fn office_hours_follow_the_sites_zone_into_summer_time() {
 }
 
 #[test]
-fn a_time_of_day_that_the_clocks_skip_or_repeat_is_judged_by_the_wall_clock() {
-    let mut site = guarded("time >= 01:30 and time < 03:00 and date in [2026-03-29, 2026-10-25]");
-    let spring = ["2026-03-29T01:00:00Z", "2026-03-29T02:00:00Z"];
-    let autumn =
-        ["2026-10-25T00:30:00Z", "2026-10-25T01:00:00Z", "2026-10-25T01:30:00Z", "2026-10-25T03:00:00Z"];
+fn a_window_opens_once_a_day_also_when_the_clocks_skip_or_repeat_it() {
+    let mut site = guarded("time >= 01:15 and time < 01:45 and date in [2026-03-29, 2026-10-25]");
+    let spring = ["2026-03-29T01:00:15Z", "2026-03-29T01:00:45Z"];
+    let autumn = ["2026-10-25T00:15:00Z", "2026-10-25T00:45:00Z"];
     assert_eq!(changes(&mut site, "8000h"), [&spring[..], &autumn].concat());
+
+    let mut site = guarded("time between 01:30 and 03:00 and date in [2026-03-29, 2026-10-25]");
+    let expected =
+        ["2026-03-29T01:00:30Z", "2026-03-29T02:00:00Z", "2026-10-25T00:30:00Z", "2026-10-25T03:00:00Z"];
+    assert_eq!(changes(&mut site, "8000h"), expected);
+}
+
+#[test]
+fn a_react_for_one_instant_fires_every_day_of_a_year_though_the_agent_wakes_late() {
+    let mut site = Site::new(
+        "control Room { days: int = 0; } react daily = r:MeetingRoom if time = 01:30 --> r{days = r.days + 1};",
+    );
+    let end = site.now + jiff::SignedDuration::from_hours(365 * 24);
+    while let Some(deadline) = site.engine.next_deadline().filter(|deadline| *deadline <= end) {
+        site.now = deadline + jiff::SignedDuration::from_millis(3);
+        site.call(bifrost_rules::Engine::advance);
+    }
+    assert_eq!(site.get("room", "days"), "365");
+}
+
+#[test]
+fn a_window_may_run_over_midnight() {
+    let night = ["2026-01-05T22:00:00Z", "2026-01-06T06:00:00Z"];
+    assert_eq!(changes(&mut guarded("time between 22:00 and 06:00"), "24h"), night);
+    let mut site = guarded("time between r.dusk and 06:00 and p.age > 0");
+    site.set("room", "dusk", "22h");
+    assert_eq!(changes(&mut site, "24h"), night);
+}
+
+#[test]
+fn a_name_matches_text_as_it_was_written_and_effects_can_use_it() {
+    let mut site = Site::with(
+        "control Person { office: text; rooms: list; }
+         hold own = r:Room.( p:Person | ... ) if p.office = r.name and r.name in p.rooms and p.rooms contains r.name
+           effect http_call(name = `profile`, who = p.written_name + \" in \" + r.written_name);",
+        &[node("a", "Room", "").named("Room 1.01"), node("b", "Room", "").named("Zürich")],
+    );
+    let rooms = Value::from(vec!["Room 1.01".into(), "Zürich".into()]);
+    site.observe(&[Edit::Add(
+        node("zoe", "Person", "a").named("Zoë").with("office", "Room 1.01").with("rooms", rooms),
+    )]);
+    assert_eq!(site.wanted(), [r#"http_call(name = `profile`, who = "Zoë in Room 1.01") at a"#]);
+    site.observe(&[moving("zoe", "b")]);
+    assert_eq!(site.wanted(), [""; 0]);
+    site.observe(&[Edit::set("zoe", "office", "Zürich")]);
+    assert_eq!(site.wanted(), [r#"http_call(name = `profile`, who = "Zoë in Zürich") at b"#]);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 
 mod faults;
 mod slices;
+mod slips;
 mod views;
 
 use std::fs;
