@@ -63,6 +63,7 @@ impl<'a> Subject<'a> {
         match field {
             Field::Id => Some(Some(spec.id.as_str().into())),
             Field::Name => Some(Some(label(spec.name.as_ref().unwrap_or(&spec.id)).as_str().into())),
+            Field::WrittenName => Some(Some(spec.name.clone().unwrap_or_else(|| label(&spec.id)).into())),
             Field::Property(key) => Some(match spec.props.get(controls.key_name(key)) {
                 Some(value) => controls.admit(self.control, key, value.clone(), &spec.id).ok(),
                 None => controls.property(self.control, key).and_then(|property| property.default.clone()),
