@@ -1,4 +1,4 @@
-// The lists beside the plan: warnings, apertures, rules and peers.
+// The lists beside the plan: warnings, doubts, apertures, rules and peers.
 
 import { rate, standing } from "./beams.js";
 import { $, counted, h, patch, s } from "./dom.js";
@@ -21,6 +21,11 @@ export function showPanels(model) {
   );
   $("#warnings").hidden = !warnings.length;
   patch($("#warnings ul"), warnings);
+  const doubts = model.shown.flatMap(([place, { status }]) =>
+    (status?.doubts ?? []).map((it) => doubt(model, place, it))
+  );
+  $("#doubts").hidden = !doubts.length;
+  patch($("#doubts ul"), doubts);
   const guests = model.shown.flatMap(([place, { status }]) =>
     (status?.guests ?? []).map((it) => guest(place, it))
   );
@@ -44,6 +49,16 @@ function warning(model, place, { problem, remedy }) {
     null,
     h("p", null, model.whole && h("b", null, `${nameOf(model.site, place)}: `), quoted(problem)),
     h("p.detail", null, quoted(remedy)),
+  );
+}
+
+function doubt(model, place, { what, cause, since }) {
+  const teller = model.whole && h("b", null, `${nameOf(model.site, place)}: `);
+  return h(
+    "li",
+    null,
+    h("p", null, teller, quoted(what)),
+    h("p.detail", null, `${cause}, since ${new Date(since).toLocaleString()}`),
   );
 }
 

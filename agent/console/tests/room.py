@@ -1,5 +1,6 @@
 """One room's console: live, as text only, by keyboard, on a phone, in the dark, and behind its token."""
 
+import re
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -29,6 +30,10 @@ def follows_the_agent(page: Page) -> None:
     expect(page.locator("#app img")).to_have_count(0)
     expect(page.locator("[data-person], #inspector form")).to_have_count(0)
     page.keyboard.press("Escape")
+
+
+def says_what_is_in_doubt(page: Page) -> None:
+    expect(page.locator("#doubts li")).to_have_text(re.compile("the time.*clock is not trusted, since .*20"))
 
 
 def works_by_keyboard(page: Page) -> None:
@@ -105,6 +110,7 @@ with chromium() as running:
     with console(running) as first:
         expect(first).to_have_url(URL)
         follows_the_agent(first)
+        says_what_is_in_doubt(first)
         works_by_keyboard(first)
     fits_a_phone_in_the_dark(running)
     serves_no_other_site(running)

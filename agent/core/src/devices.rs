@@ -7,9 +7,24 @@ use bifrost_bigraph::{Edit, Graph, NodeId, NodeSpec, Value, label};
 use bifrost_topology::view::{self, Origin};
 use bifrost_topology::{Device, Outer, Slice};
 
-use crate::input::Discovered;
-
 pub const OWNER: &str = "owner";
+
+/// A device on the room's network.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Discovered {
+    /// Its hardware address, in lower case with colons.
+    pub mac: String,
+    /// The id of the declared device that has this `mac`.
+    pub declared: Option<String>,
+    /// A DNS label that nothing else in the room has.
+    pub label: String,
+    /// The addresses that it holds in the room's zone.
+    pub addresses: Vec<IpAddr>,
+    /// What it calls itself, in DHCP or mDNS.
+    pub hostname: Option<String>,
+    /// What it claims to offer, such as `_ipp._tcp/631`.
+    pub offers: Vec<String>,
+}
 
 #[derive(Clone, Default)]
 pub struct Devices {

@@ -3,9 +3,9 @@
 use bifrost_bigraph::Edit;
 use jiff::Timestamp;
 
-use crate::devices;
+use crate::devices::{self, Discovered};
 use crate::heads::Change;
-use crate::input::{Discovered, Input};
+use crate::input::Input;
 use crate::resource::{Key, State};
 use crate::state::Core;
 

@@ -8,6 +8,7 @@ use bifrost_ingest::location;
 use bifrost_sync::Entries;
 use bifrost_topology::Slice;
 
+use crate::devices::Discovered;
 use crate::report::Warning;
 use crate::resource::{Key, State};
 
@@ -52,21 +53,4 @@ pub enum Input {
     Listening { service: String, addresses: Vec<IpAddr> },
     /// The tunnel to one member has opened or closed.
     Tunnel { outer: String, member: String, open: bool },
-}
-
-/// A device on the room's network.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Discovered {
-    /// Its hardware address, in lower case with colons.
-    pub mac: String,
-    /// The id of the declared device that has this `mac`.
-    pub declared: Option<String>,
-    /// A DNS label that nothing else in the room has.
-    pub label: String,
-    /// The addresses that it holds in the room's zone.
-    pub addresses: Vec<IpAddr>,
-    /// What it calls itself, in DHCP or mDNS.
-    pub hostname: Option<String>,
-    /// What it claims to offer, such as `_ipp._tcp/631`.
-    pub offers: Vec<String>,
 }

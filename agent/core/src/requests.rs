@@ -11,7 +11,7 @@ use jiff::Timestamp;
 
 use crate::audit::Crossing;
 use crate::output::Output;
-use crate::presence::Sighting;
+use crate::presence::{EXPIRES, Sighting};
 use crate::report::{Movement, Settings};
 use crate::state::Core;
 use crate::views::is_shareable;
@@ -281,6 +281,14 @@ fn read_value(graph: &Graph, node: NodeId, name: &str, text: &str) -> Result<Opt
     }
     let value = match (Value::guess(text), key.and_then(|key| controls.property(control, key))) {
         (guess, Some(property)) if property.ty == Type::Text && guess.ty() != Type::Text => text.into(),
+        // As text it would never end anyone's authority.
+        (guess, None) if name == EXPIRES && graph.is_a(node, "Person") => {
+            match guess.clone().coerce(Type::Time) {
+                Some(time) => time,
+                None if graph.prop(node, name).is_none_or(|old| old.ty() != Type::Time) => guess,
+                None => bail!("`expires` is a time, such as 2026-01-05T12:00:00Z"),
+            }
+        }
         (guess, _) => guess,
     };
     Ok(Some(key.map_or(Ok(value.clone()), |key| controls.admit(control, key, value, graph.id(node)))?))

@@ -52,7 +52,10 @@ impl Lone {
 #[test]
 fn a_rooms_console_works_in_chromium() {
     if bed::need(&["chromium"]) {
-        let agent = Lone::room("");
+        let mut agent = Lone::room("");
+        agent.kill();
+        agent.clock = "untrusted";
+        agent.start();
         agent.says(&["enter", "alan"]);
         agent.show_to_chromium("room.py");
     }

@@ -4,6 +4,7 @@ mod commands;
 mod console;
 mod drawings;
 mod federated;
+mod roll_call;
 mod storage;
 
 use std::fs::{self, File};
@@ -19,6 +20,8 @@ use crate::bed::{BIFROST, MEETING, MEETING_RULES, PARIS, wait_for};
 struct Lone {
     folder: TempDir,
     place: &'static str,
+    /// `trusted` or `untrusted`.
+    clock: &'static str,
     process: Option<Child>,
 }
 
@@ -38,7 +41,7 @@ impl Lone {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("topology.toml"), topology).unwrap();
         fs::write(folder.path().join("meeting.rules"), rules).unwrap();
-        Self { folder, place, process: None }
+        Self { folder, place, clock: "trusted", process: None }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -47,7 +50,7 @@ impl Lone {
 
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(BIFROST);
-        command.args(arguments).current_dir(self.folder.path()).env("BIFROST_CLOCK", "trusted");
+        command.args(arguments).current_dir(self.folder.path()).env("BIFROST_CLOCK", self.clock);
         command.env("BIFROST_STATE", self.path("state")).env_remove("BIFROST_SOCKET");
         command
     }

@@ -1,0 +1,11 @@
+//! Cores in virtual time, with their outputs added up.
+
+#![allow(clippy::unwrap_used)]
+
+mod agent;
+mod authority;
+mod doubt;
+mod faults;
+mod heads;
+mod limits;
+mod topologies;
