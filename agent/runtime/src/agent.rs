@@ -124,7 +124,7 @@ impl Agent {
             batch.put(IDENTITY, &identity);
             disk.write(batch);
         }
-        let room = Room::start(&slice, inbox.sender(Self::on_room))?;
+        let room = Room::start(&slice, &state, inbox.sender(Self::on_room))?;
         let on_location = inbox.sender(|agent, event| agent.handle(Input::Location(event)));
         let (news, history) = broadcast::channel(NEWS_DEPTH);
         let mut agent = Self {

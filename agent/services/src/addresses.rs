@@ -1,10 +1,12 @@
 //! Gives each instance addresses of its own on the room's network, which the agent's host answers for.
 
 use std::cell::{OnceCell, RefCell};
-use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, UdpSocket};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bifrost_names::Task;
 use bifrost_topology::Slice;
 use futures::TryStreamExt;
 use ipnet::IpNet;
@@ -12,10 +14,14 @@ use rtnetlink::Handle;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, CacheInfo};
 use sha2::{Digest, Sha256};
 
+/// How often an address is looked for, and put back if the kernel has lost it.
+const CHECK: Duration = Duration::from_secs(2);
+
 #[derive(Default)]
 pub struct Addresses {
     netlink: OnceCell<Handle>,
     taken: RefCell<BTreeSet<IpAddr>>,
+    restoring: RefCell<BTreeMap<IpAddr, Task>>,
 }
 
 impl Addresses {
@@ -35,19 +41,17 @@ impl Addresses {
     pub async fn add(&self, slice: &Slice, addresses: &[IpAddr]) -> Result<()> {
         let Some((netlink, index)) = self.interface(slice)? else { return Ok(()) };
         for &address in addresses {
-            let mut request =
-                netlink.address().add(index, address, IpNet::from(address).prefix_len()).replace();
-            request.message_mut().header.flags |= AddressHeaderFlags::Nodad;
-            // Never preferred, so that the agent's own packets do not come from it.
-            let mut lifetimes = CacheInfo::default();
-            lifetimes.ifa_valid = u32::MAX;
-            request.message_mut().attributes.push(AddressAttribute::CacheInfo(lifetimes));
-            request.execute().await.with_context(|| format!("cannot take the address {address}"))?;
+            take(netlink, index, address).await?;
+            let (lan, gateway) =
+                (slice.agent.lan.clone().unwrap_or_default(), slice.zone.gateway_v4().into());
+            let task = Task::spawn(restore(netlink.clone(), lan, gateway, address));
+            self.restoring.borrow_mut().insert(address, task);
         }
         Ok(())
     }
 
     pub async fn release(&self, slice: &Slice, addresses: &[IpAddr]) {
+        self.restoring.borrow_mut().retain(|address, _| !addresses.contains(address));
         self.remove(slice, |address| addresses.contains(&address)).await;
         self.taken.borrow_mut().retain(|address| !addresses.contains(address));
     }
@@ -84,5 +88,31 @@ impl Addresses {
             self.netlink.get_or_init(|| handle);
         }
         Ok(self.netlink.get().map(|netlink| (netlink, index)))
+    }
+}
+
+async fn take(netlink: &Handle, index: u32, address: IpAddr) -> Result<()> {
+    let mut request = netlink.address().add(index, address, IpNet::from(address).prefix_len()).replace();
+    request.message_mut().header.flags |= AddressHeaderFlags::Nodad;
+    // Never preferred, so that the agent's own packets do not come from it.
+    let mut lifetimes = CacheInfo::default();
+    lifetimes.ifa_valid = u32::MAX;
+    request.message_mut().attributes.push(AddressAttribute::CacheInfo(lifetimes));
+    request.execute().await.with_context(|| format!("cannot take the address {address}"))
+}
+
+/// Takes `address` again after the room's adapter is replugged, but only once the gateway has its own back:
+/// a room that is refused for the harm it would do must hold none.
+async fn restore(netlink: Handle, lan: String, gateway: IpAddr, address: IpAddr) {
+    let is_held = |address| UdpSocket::bind((address, 0)).is_ok();
+    loop {
+        tokio::time::sleep(CHECK).await;
+        if !is_held(address)
+            && is_held(gateway)
+            && let Ok(index) = nix::net::if_::if_nametoindex(lan.as_str())
+            && let Err(error) = take(&netlink, index, address).await
+        {
+            tracing::warn!("{error:#}");
+        }
     }
 }

@@ -31,7 +31,9 @@ pub struct Daemon {
 }
 
 pub fn run(Daemon { topology, place, invitation, address_book, socket }: Daemon, json: bool) -> Result<()> {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("error,bifrost=info"));
+    // boringtun logs an error when a session lapses, which is all that an unused guest pass ever does.
+    let usual = "error,bifrost=info,boringtun=off";
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(usual));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     // Its own complaint about a full disk would go to the same disk, and panic.
     let log = log.log_internal_errors(false);

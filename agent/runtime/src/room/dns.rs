@@ -7,8 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use bifrost_names::{Arrival, Config, Listening, NameService, Neighbour};
 
 use super::host::Address;
-use super::keeper::Wanted;
-use super::plan::{Lan, Relation};
+use super::plan::{Lan, Relation, Wanted};
 use crate::health::Warning;
 
 const PORT: u16 = 53;

@@ -24,6 +24,7 @@ pub(super) async fn make_way(lan: &Lan) -> Vec<Warning> {
 }
 
 async fn through_iptables(program: &str, lan: &Lan) -> std::io::Result<()> {
+    // Where it is not installed, or the kernel lacks its tables, it drops nothing.
     let Ok(listing) = host::run(program, &["-w", "5", "-S"], "").await else { return Ok(()) };
     for change in changes(&listing, lan, program == "ip6tables") {
         let arguments: Vec<_> = ["-w", "5"].into_iter().chain(change.split(' ')).collect();

@@ -1,16 +1,19 @@
 //! The agent's host: its interfaces, addresses, forwarding and programs.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use futures::TryStreamExt;
 use ipnet::IpNet;
-use nix::sys::socket::SockaddrStorage;
-use rtnetlink::packet_route::address::AddressHeaderFlags;
-use rtnetlink::{Handle, LinkUnspec};
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::InterfaceFlags;
+use nix::sys::socket::{LinkAddr, SockaddrStorage};
+use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags};
+use rtnetlink::packet_route::route::{RouteProtocol, RouteScope};
+use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder};
 use tokio::io::AsyncWriteExt;
 
 use super::plan::Lan;
@@ -31,7 +34,7 @@ pub(super) enum Family {
     V6,
 }
 
-pub(super) fn addresses() -> Vec<Address> {
+pub(super) fn addresses() -> anyhow::Result<Vec<Address>> {
     let ip = |address: SockaddrStorage| -> Option<IpAddr> {
         let v4 = address.as_sockaddr_in().map(|address| address.ip().into());
         v4.or_else(|| address.as_sockaddr_in6().map(|address| address.ip().into()))
@@ -41,11 +44,19 @@ pub(super) fn addresses() -> Vec<Address> {
         IpAddr::V4(address) => !address.is_loopback() && !address.is_link_local(),
         IpAddr::V6(address) => !address.is_loopback() && !address.is_unicast_link_local(),
     };
-    let all = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|entry| {
+    let all = getifaddrs().context("cannot list this host's addresses")?.filter_map(|entry| {
         let network = IpNet::with_netmask(ip(entry.address?)?, ip(entry.netmask?)?).ok()?;
         Some(Address { interface: entry.interface_name.split(':').next()?.to_owned(), network })
     });
-    all.filter(reachable).collect()
+    Ok(all.filter(reachable).collect())
+}
+
+/// The interface's hardware address, if it has something at its other end.
+pub(super) fn live_link(interface: &str) -> anyhow::Result<Option<LinkAddr>> {
+    let all = getifaddrs().context("cannot list this host's interfaces")?;
+    let mut live =
+        all.filter(|it| it.interface_name == interface && it.flags.contains(InterfaceFlags::IFF_LOWER_UP));
+    Ok(live.find_map(|it| it.address?.as_link_addr().copied()))
 }
 
 /// The index of the room's interface.
@@ -62,12 +73,7 @@ pub(super) fn find(interface: &str) -> anyhow::Result<u32> {
 
 /// Walling in the uplink would cut the host off, and put a second DHCP server on somebody's network.
 pub(super) fn refuse_uplink(interface: &str) -> anyhow::Result<()> {
-    let routes = std::fs::read_to_string("/proc/thread-self/net/route").unwrap_or_default();
-    let is_default = |route: &str| {
-        let fields: Vec<_> = route.split_whitespace().collect();
-        matches!(fields[..], [name, "00000000", _, _, _, _, _, "00000000", ..] if name == interface)
-    };
-    if routes.lines().any(is_default) {
+    if routes()?.iter().any(|route| route.interface == interface && route.is_default) {
         bail!(
             "`{interface}` carries this host's default route, so it is not a room's own network. \
              Set `lan` to the interface that leads only into the room"
@@ -76,19 +82,55 @@ pub(super) fn refuse_uplink(interface: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Brings the room's interface up, with the gateway's addresses.
-pub(super) async fn address(netlink: &Handle, lan: &Lan, index: u32) -> anyhow::Result<()> {
-    // A device in the room must not become this host's router. A container may forbid these, with no harm.
-    for (name, value) in [("accept_ra", "0"), ("disable_ipv6", "0")] {
-        _ = set(&format!("ipv6/conf/{}/{name}", lan.interface), value);
+/// The routers through which this host sends IPv4, each with its interface.
+pub(super) fn routers() -> anyhow::Result<Vec<(String, Ipv4Addr)>> {
+    Ok(routes()?.into_iter().filter(|it| !it.via.is_unspecified()).map(|it| (it.interface, it.via)).collect())
+}
+
+struct Route {
+    interface: String,
+    via: Ipv4Addr,
+    is_default: bool,
+}
+
+fn routes() -> anyhow::Result<Vec<Route>> {
+    let table = std::fs::read("/proc/thread-self/net/route").context("cannot read this host's routes")?;
+    let route = |line: &str| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let [interface, _, via, _, _, _, _, mask, ..] = fields[..] else { return None };
+        let via = u32::from_str_radix(via, 16).ok()?.to_ne_bytes().into();
+        Some(Route { interface: interface.into(), via, is_default: mask == "00000000" })
+    };
+    Ok(String::from_utf8_lossy(&table).lines().filter_map(route).collect())
+}
+
+/// Linux answers ARP for each of its addresses on every interface, unless it is told not to.
+pub(super) fn answer_arp_only_for_itself(interface: &str) -> anyhow::Result<()> {
+    let setting = format!("ipv4/conf/{interface}/arp_ignore");
+    if get(&setting) == "0" {
+        set(&setting, "1")
+            .with_context(|| format!("cannot set the sysctl net.{}=1", setting.replace('/', ".")))?;
     }
+    Ok(())
+}
+
+/// Brings the room's interface up.
+pub(super) async fn bring_up(netlink: &Handle, lan: &Lan, index: u32) -> anyhow::Result<()> {
+    // A device in the room must not become this host's router. A container may forbid these, with no harm.
+    for name in ["accept_ra", "disable_ipv6"] {
+        let setting = format!("ipv6/conf/{}/{name}", lan.interface);
+        // Writing the value that it has would still make the kernel announce the link, and start a new round.
+        if get(&setting) != "0" {
+            _ = set(&setting, "0");
+        }
+    }
+    let request = netlink.link().set(LinkUnspec::new_with_index(index).up().build());
+    request.execute().await.with_context(|| format!("cannot bring `{}` up. {PRIVILEGE}", lan.interface))
+}
+
+/// Gives the room's interface the gateway's addresses.
+pub(super) async fn address(netlink: &Handle, lan: &Lan, index: u32) -> anyhow::Result<()> {
     let failed = || format!("cannot address `{}`. {PRIVILEGE}", lan.interface);
-    netlink
-        .link()
-        .set(LinkUnspec::new_with_index(index).up().build())
-        .execute()
-        .await
-        .with_context(failed)?;
     for network in lan.networks() {
         let mut request = netlink.address().add(index, network.addr(), network.prefix_len()).replace();
         // Otherwise a device that claims the gateway's address would take it away for good.
@@ -98,12 +140,46 @@ pub(super) async fn address(netlink: &Handle, lan: &Lan, index: u32) -> anyhow::
     Ok(())
 }
 
-/// Takes away an address that an earlier version of the topology gave the gateway.
-pub(super) async fn unaddress(netlink: &Handle, index: u32, address: IpAddr) {
-    let found = netlink.address().get().set_link_index_filter(index).set_address_filter(address).execute();
-    for message in found.try_collect::<Vec<_>>().await.unwrap_or_default() {
-        _ = netlink.address().del(message).execute().await;
+/// Puts back the routes into the room, which can be flushed while their addresses stay.
+pub(super) async fn route(netlink: &Handle, lan: &Lan, index: u32) -> anyhow::Result<()> {
+    for network in lan.networks() {
+        // The same route that the kernel makes for an address, so that it goes when the address does.
+        let route = RouteMessageBuilder::<IpAddr>::new()
+            .destination_prefix(network.network(), network.prefix_len())?;
+        let route = route.output_interface(index).protocol(RouteProtocol::Kernel);
+        let route = match network {
+            IpNet::V4(_) => route.scope(RouteScope::Link).pref_source(network.addr())?,
+            IpNet::V6(_) => route.priority(256),
+        };
+        match netlink.route().add(route.build()).execute().await {
+            Err(rtnetlink::Error::NetlinkError(error))
+                if error.to_io().kind() == io::ErrorKind::AlreadyExists => {}
+            added => {
+                added.with_context(|| format!("cannot route {} to `{}`", network.trunc(), lan.interface))?
+            }
+        }
     }
+    Ok(())
+}
+
+/// Takes from an interface the addresses that `unwanted` picks, each with its network's length.
+pub(super) async fn unaddress(
+    netlink: &Handle,
+    index: u32,
+    unwanted: impl Fn(IpNet) -> bool,
+) -> anyhow::Result<()> {
+    let held: Vec<_> = netlink.address().get().set_link_index_filter(index).execute().try_collect().await?;
+    for message in held {
+        let address = message.attributes.iter().find_map(|attribute| match attribute {
+            AddressAttribute::Address(address) => IpNet::new(*address, message.header.prefix_len).ok(),
+            _ => None,
+        });
+        if let Some(address) = address.filter(|address| unwanted(*address)) {
+            let removed = netlink.address().del(message).execute().await;
+            removed.with_context(|| format!("cannot give up the address {address}"))?;
+        }
+    }
+    Ok(())
 }
 
 impl Family {

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use bifrost_host::Backoff;
 use bifrost_names::mdns::{Browser, announce_far_services};
 use bifrost_names::{NameService, Offer, Task};
-use dhcproto::v4::{CLIENT_PORT, SERVER_PORT};
+use dhcproto::v4::SERVER_PORT;
 use futures::{Stream, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use rtnetlink::packet_core::NetlinkPayload;
@@ -23,16 +24,20 @@ use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::advertise::{ECHO_REPLY, ECHO_REQUEST, ROUTER_SOLICITATION, advertisement};
+use super::advertise::{ALL_NODES, ALL_ROUTERS, ROUTER_SOLICITATION, advertisement, farewell};
 use super::dhcp::{Change, Leases};
 use super::host::PRIVILEGE;
-use super::plan::Lan;
-use super::roster::{Mac, Roster};
-use super::{Event, OnEvent, Status};
+use super::plan::{Lan, Numbering};
+use super::roster::{Event, MAX_DEVICES, Mac, Roster};
+use super::status::Status;
+use crate::health::Warning;
 
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
-/// Rounds of advertising and looking come this far apart after a change, and slow down from there.
+const ECHO_REPLY: u8 = 129;
+/// The kernel fills in the checksum.
+const ECHO_REQUEST: [u8; 8] = [128, 0, 0, 0, 0, 0, 0, 0];
+/// RFC 4861's MIN_DELAY_BETWEEN_RAS. Every multicast wakes each phone in the room.
+const BETWEEN_ADVERTISEMENTS: Duration = Duration::from_secs(3);
+/// Rounds of looking for devices come this far apart after a change, and slow down from there.
 const BRISK: Duration = Duration::from_millis(500);
 const CALM: Duration = Duration::from_secs(16);
 /// Changes within this time reach the graph as one, however fast a device makes them.
@@ -43,20 +48,34 @@ const SETTLE: Duration = Duration::from_millis(50);
 pub(super) struct Reports {
     pub names: NameService,
     pub status: Arc<Mutex<Status>>,
-    pub on_event: OnEvent,
+    pub on_event: Arc<dyn Fn(Event) + Send + Sync>,
+}
+
+/// What the room's devices are told.
+#[derive(Clone, PartialEq)]
+pub(super) struct Terms {
+    pub lan: Lan,
+    /// The gateway's hardware address.
+    pub own: Option<Mac>,
+    /// What the network had before, newest first.
+    pub former: Vec<Numbering>,
+    /// Nothing is advertised or leased until it is known that nobody else serves the network.
+    pub cleared: bool,
 }
 
 /// Serves one interface with one set of addresses, until it is dropped.
 pub(super) struct Serving {
     index: u32,
-    plan: watch::Sender<Lan>,
+    terms: watch::Sender<Terms>,
+    warnings: watch::Receiver<Vec<Warning>>,
     _tasks: [Task; 3],
 }
 
 struct Gateway {
-    lan: Lan,
+    terms: Terms,
     index: u32,
     reports: Reports,
+    warnings: watch::Sender<Vec<Warning>>,
     netlink: Handle,
     /// Raw ICMPv6 from the link-local address, as advertisements must be.
     router: UdpSocket,
@@ -69,20 +88,22 @@ struct Gateway {
     /// Devices that have been asked what they offer.
     asked: BTreeSet<String>,
     next_round: Instant,
-    pace: Duration,
+    pace: Backoff,
+    next_advertisement: Instant,
+    advertised: Option<Instant>,
 }
 
 impl Serving {
-    pub async fn start(lan: &Lan, index: u32, reports: Reports) -> anyhow::Result<Self> {
+    pub async fn start(terms: Terms, index: u32, reports: Reports) -> anyhow::Result<Self> {
         // Lets the task of an earlier `Serving` end, and free its ports.
         tokio::task::yield_now().await;
-        let interface = &lan.interface;
+        let (lan, interface) = (&terms.lan, &terms.lan.interface);
         let (router, caller) =
             icmp(lan, index).with_context(|| format!("cannot advertise on `{interface}`. {PRIVILEGE}"))?;
         let dhcp = dhcp(lan).with_context(|| {
             format!("cannot serve DHCP on `{interface}`. Keep any other DHCP server off it. {PRIVILEGE}")
         })?;
-        let mirror = announce_far_services(&reports.names, interface).with_context(|| {
+        let responder = announce_far_services(&reports.names, interface).with_context(|| {
             format!("cannot share the mDNS port on `{interface}`. In Avahi, set disallow-other-stacks=no")
         })?;
         let (connection, netlink, notices) = rtnetlink::new_multicast_connection(&[MulticastGroup::Neigh])?;
@@ -97,9 +118,11 @@ impl Serving {
             })
         });
         let (heard, offers) = watch::channel(Vec::new());
-        let (plan, plans) = watch::channel(lan.clone());
+        let (warn, warnings) = watch::channel(Vec::new());
+        let (sender, changes) = watch::channel(terms.clone());
         let gateway = Gateway {
-            lan: lan.clone(),
+            terms: terms.clone(),
+            warnings: warn,
             index,
             reports,
             netlink,
@@ -111,27 +134,42 @@ impl Serving {
             roster: Roster::default(),
             asked: BTreeSet::new(),
             next_round: Instant::now(),
-            pace: BRISK,
+            pace: Backoff::new(BRISK, CALM),
+            next_advertisement: Instant::now(),
+            advertised: None,
         };
-        let serving = Task::spawn(gateway.run(plans, offers, notices));
-        Ok(Self { index, plan, _tasks: [serving, mirror, Task::spawn(connection)] })
+        let serving = Task::spawn(gateway.run(changes, offers, notices));
+        Ok(Self { index, terms: sender, warnings, _tasks: [serving, responder, Task::spawn(connection)] })
     }
 
-    /// Takes up a new plan, unless that needs a new start.
-    pub fn follow(&self, lan: &Lan, index: u32) -> bool {
-        let same =
-            self.index == index && self.plan.borrow().networks() == lan.networks() && !self.plan.is_closed();
-        if same && *self.plan.borrow() != *lan {
-            self.plan.send_replace(lan.clone());
+    /// Takes up new terms, unless that needs a new start.
+    pub fn follow(&self, terms: &Terms, index: u32) -> bool {
+        let same_networks = self.terms.borrow().lan.networks() == terms.lan.networks();
+        let same = self.index == index && same_networks && !self.terms.is_closed();
+        if same && *self.terms.borrow() != *terms {
+            self.terms.send_replace(terms.clone());
         }
         same
+    }
+
+    pub fn warnings(&self) -> Vec<Warning> {
+        self.warnings.borrow().clone()
+    }
+
+    /// Tells devices to stop using the gateway. Merely dropping it does not, so that they outlast a restart.
+    pub async fn resign(self) {
+        let Terms { lan, cleared, .. } = self.terms.borrow().clone();
+        // If this fails the link is down, and there is nobody to tell.
+        if cleared && let Ok((router, _)) = icmp(&lan, self.index) {
+            _ = router.send_to(&farewell(&lan), SocketAddrV6::new(ALL_NODES, 0, 0, self.index)).await;
+        }
     }
 }
 
 impl Gateway {
     async fn run(
         mut self,
-        mut plans: watch::Receiver<Lan>,
+        mut changes: watch::Receiver<Terms>,
         mut offers: watch::Receiver<Vec<Offer>>,
         mut notices: impl Stream<Item = NeighbourMessage> + Unpin,
     ) {
@@ -145,8 +183,10 @@ impl Gateway {
                     continue;
                 }
                 () = sleep_until(self.next_round) => self.round().await,
-                Ok(()) = plans.changed() => {
-                    self.lan = plans.borrow_and_update().clone();
+                () = sleep_until(self.next_advertisement), if self.terms.cleared => self.advertise().await,
+                Ok(()) = changes.changed() => {
+                    self.terms = changes.borrow_and_update().clone();
+                    self.advertise_soon();
                     self.hurry();
                 }
                 Ok(()) = offers.changed() => {
@@ -156,11 +196,12 @@ impl Gateway {
                     self.roster.handle_offers(offers);
                 }
                 Some(entry) = notices.next() => self.neighbour(&entry),
-                Ok((_, SocketAddr::V6(source))) = self.router.recv_from(&mut icmp) => {
-                    if icmp[0] == ROUTER_SOLICITATION {
+                Ok((8, SocketAddr::V6(source))) = self.router.recv_from(&mut icmp) => {
+                    if icmp[..2] == [ROUTER_SOLICITATION, 0] && self.terms.cleared {
                         if source.ip().is_unicast_link_local() {
-                            _ = self.router.try_send_to(&advertisement(&self.lan), source.into());
+                            _ = self.router.try_send_to(&self.advertisement(), source.into());
                         }
+                        self.advertise_soon();
                         self.hurry();
                     }
                 }
@@ -169,28 +210,47 @@ impl Gateway {
                         self.look_for(vec![source.ip()]).await;
                     }
                 }
-                Ok(length) = self.dhcp.recv(&mut request) => self.lease(&request[..length]),
+                // Until then requests wait in the socket, which spares their senders a retry.
+                Ok(length) = self.dhcp.recv(&mut request), if self.terms.cleared => self.lease(&request[..length]),
             }
             report_at.get_or_insert_with(|| Instant::now() + SETTLE);
         }
     }
 
     fn hurry(&mut self) {
-        self.pace = BRISK;
+        self.pace.reset();
         self.next_round = self.next_round.min(Instant::now() + BRISK);
     }
 
-    /// Advertises, calls for devices that have said nothing yet, and checks on those that have gone quiet.
+    fn advertisement(&self) -> Vec<u8> {
+        advertisement(&self.terms.lan, self.terms.own, &self.terms.former)
+    }
+
+    fn advertise_soon(&mut self) {
+        let allowed = self.advertised.map_or_else(Instant::now, |last| last + BETWEEN_ADVERTISEMENTS);
+        self.next_advertisement = self.next_advertisement.min(allowed);
+    }
+
+    async fn advertise(&mut self) {
+        let (now, everyone) = (Instant::now(), SocketAddrV6::new(ALL_NODES, 0, 0, self.index));
+        // It fails while the kernel still checks the link-local address for duplicates.
+        self.next_advertisement = now + BRISK;
+        if self.router.send_to(&self.advertisement(), everyone).await.is_ok() {
+            // At uneven times, so that routers do not fall into step (RFC 4861, 6.2.4).
+            let early = Duration::from_millis(getrandom::u64().unwrap_or(0) % 4000);
+            (self.advertised, self.next_advertisement) = (Some(now), now + CALM - early);
+        }
+    }
+
+    /// Calls for devices that have said nothing yet, and checks on those that have gone quiet.
     async fn round(&mut self) {
-        self.next_round = Instant::now() + self.pace;
-        self.pace = (self.pace * 2).min(CALM);
+        self.next_round = self.pace.next_try(Instant::now());
         let everyone = SocketAddrV6::new(ALL_NODES, 0, 0, self.index);
-        _ = self.router.send_to(&advertisement(&self.lan), everyone).await;
         _ = self.caller.send_to(&ECHO_REQUEST, everyone).await;
 
         let table: Vec<_> = self.netlink.neighbours().get().execute().try_collect().await.unwrap_or_default();
         table.iter().for_each(|entry| self.neighbour(entry));
-        let bound = self.lan.declared.iter().filter(|device| device.mac.is_some());
+        let bound = self.terms.lan.declared.iter().filter(|device| device.mac.is_some());
         let planned = bound.flat_map(|device| [device.v6.into(), device.v4.into()]);
         let mut quiet: BTreeSet<IpAddr> = self.roster.addresses().chain(planned).collect();
         for entry in table.iter().filter(|entry| entry.header.ifindex == self.index) {
@@ -205,7 +265,7 @@ impl Gateway {
 
     /// Has the kernel resolve each address as if it had a packet for it. The outcome comes as a notice.
     async fn look_for(&self, addresses: Vec<IpAddr>) {
-        for address in addresses.into_iter().filter(|address| self.lan.is_host(*address)) {
+        for address in addresses.into_iter().filter(|address| self.terms.lan.is_host(*address)) {
             let request = self.netlink.neighbours().add(self.index, address);
             _ = request.state(NeighbourState::None).flags(NeighbourFlags::Use).replace().execute().await;
         }
@@ -218,33 +278,60 @@ impl Gateway {
             _ => None,
         });
         if entry.header.state == NeighbourState::Failed {
-            self.roster.handle_neighbour(&self.lan, address, None);
-        } else if mac.is_some() {
-            self.roster.handle_neighbour(&self.lan, address, mac);
+            self.roster.handle_neighbour(&self.terms.lan, address, None);
+        } else if let Some(mac) = mac {
+            let lan = &self.terms.lan;
+            let leased_to = match address {
+                IpAddr::V4(address) => self.leases.handle_answer(address, Instant::now().into_std()),
+                IpAddr::V6(_) => None,
+            };
+            // A repeater or a virtual machine's host answers for the device that has the lease. A declared
+            // device's addresses lead through apertures, so only its own answers give or keep it one.
+            let is_declared = |mac: &Mac| lan.device(&mac.to_string()).is_some();
+            let holder = leased_to.filter(|client| !is_declared(client) && !is_declared(&mac));
+            self.roster.handle_neighbour(lan, address, holder.or(Some(mac)));
         }
     }
 
     fn lease(&mut self, packet: &[u8]) {
-        let outcome =
-            self.leases.handle(packet, &self.lan, |it| self.roster.holder(it), Instant::now().into_std());
+        let outcome = self.leases.handle(packet, &self.terms.lan, &self.roster, Instant::now().into_std());
         if let Some((reply, to)) = outcome.reply {
-            _ = self.dhcp.try_send_to(&reply, (to, CLIENT_PORT).into());
+            _ = self.dhcp.try_send_to(&reply, to.into());
         }
         match outcome.change {
             Some(Change::Leased { mac, address, hostname }) => {
-                self.roster.handle_neighbour(&self.lan, address.into(), Some(mac));
+                self.roster.handle_neighbour(&self.terms.lan, address.into(), Some(mac));
                 self.roster.handle_hostname(mac, hostname);
                 self.hurry();
             }
-            Some(Change::Released(address)) => self.roster.handle_neighbour(&self.lan, address.into(), None),
+            Some(Change::Released(address)) => {
+                self.roster.handle_neighbour(&self.terms.lan, address.into(), None)
+            }
             None => {}
         }
+    }
+
+    fn limits_reached(&self) -> Vec<Warning> {
+        let range = self.leases.has_run_out(Instant::now().into_std()).then(|| {
+            Warning::new(
+                format!("DHCP has used up the room's addresses, {}", self.terms.lan.v4.trunc()),
+                "give the place a wider range: agent = { ipv4 = \"192.168.8.0/22\" }",
+            )
+        });
+        let roster = self.roster.is_full().then(|| {
+            Warning::new(
+                format!("the room has {MAX_DEVICES} devices, and further ones get no name"),
+                "declare those that matter with their `mac`, or split the room",
+            )
+        });
+        range.into_iter().chain(roster).collect()
     }
 
     fn report(&mut self) {
         self.reports.names.publish_offers(self.roster.offers().to_vec());
         self.reports.status.lock().devices = self.roster.present();
-        for event in self.roster.poll_events(&self.lan) {
+        self.warnings.send_replace(self.limits_reached());
+        for event in self.roster.poll_events(&self.terms.lan) {
             match &event {
                 Event::Discovered(device) if self.asked.insert(device.mac.clone()) => {
                     self.browser.ask_again()

@@ -4,18 +4,22 @@ mod advertise;
 mod dhcp;
 mod dns;
 mod firewall;
+mod harm;
+mod history;
 mod host;
-mod keeper;
 mod lan;
 mod observe;
 mod openings;
 mod plan;
+mod reconciler;
 mod roster;
 mod ruleset;
+mod status;
+mod survey;
 mod wall;
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -24,14 +28,14 @@ use bifrost_names::{Config, NameService};
 pub use bifrost_names::{Far, Location, Mapping, Named, Names, Offer, Protocol, Service};
 use bifrost_topology::Slice;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use self::keeper::Wanted;
+use self::lan::Reports;
 pub(crate) use self::openings::lease_opening;
-use self::plan::Plan;
+use self::plan::{Plan, Wanted};
+pub use self::roster::{Device, Event};
+pub use self::status::{Status, Wall};
 use crate::federation;
-use crate::health::Warning;
 
 /// The room's network, kept on a thread of its own. Dropping it leaves the wall standing.
 pub struct Room {
@@ -41,84 +45,22 @@ pub struct Room {
     thread: Option<JoinHandle<()>>,
 }
 
-/// A change in what is plugged in.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Event {
-    /// A device is new, or something about it has changed.
-    Discovered(Device),
-    /// A device no longer answers.
-    Lost {
-        /// Its hardware address.
-        mac: String,
-        /// The declared device that it was.
-        declared: Option<String>,
-    },
-}
-
-/// A device on the room's network.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Device {
-    /// Its hardware address, in lower case with colons.
-    pub mac: String,
-    /// The id of the declared device that has this `mac`.
-    pub declared: Option<String>,
-    /// A DNS label that nothing else in the room has.
-    pub label: String,
-    /// The addresses that it holds in the room's zone.
-    pub addresses: Vec<IpAddr>,
-    /// What it calls itself, in DHCP or mDNS.
-    pub hostname: Option<String>,
-    /// What it claims to offer.
-    pub services: Vec<Offer>,
-}
-
-/// What stands between the room and everywhere else.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Wall {
-    /// Nothing.
-    #[default]
-    None,
-    /// The kernel stops what the topology does not allow.
-    Enforcing,
-    /// The kernel only notes what it would stop.
-    Observing,
-}
-
-/// How the room's network stands.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Status {
-    /// Its wall.
-    pub wall: Wall,
-    /// Its interface.
-    pub lan: Option<String>,
-    /// Whether it may reach the Internet.
-    pub internet: bool,
-    /// The agent's addresses on it.
-    pub gateway: Vec<IpAddr>,
-    /// Where the agent answers DNS. The first needs no privilege.
-    pub dns: Vec<SocketAddr>,
-    /// How many devices answer on it.
-    pub devices: usize,
-    /// What an observing wall would have stopped in the last hour.
-    pub would_stop: Vec<String>,
-    /// What an operator should mend.
-    pub warnings: Vec<Warning>,
-}
-
-type OnEvent = Arc<dyn Fn(Event) + Send + Sync>;
-
 impl Room {
     /// Raises the wall, and only then addresses the network, forwards and answers.
-    pub fn start(slice: &Slice, on_event: impl Fn(Event) + Send + Sync + 'static) -> anyhow::Result<Self> {
+    pub fn start(
+        slice: &Slice,
+        state: &Path,
+        on_event: impl Fn(Event) + Send + Sync + 'static,
+    ) -> anyhow::Result<Self> {
         let names = NameService::new(Config::default());
         let (wanted, following) = watch::channel(Wanted::new(Plan::new(slice)));
         let status = Arc::<Mutex<Status>>::default();
         let (started, outcome) = std::sync::mpsc::channel();
-        let parts = (names.clone(), status.clone());
+        let reports = Reports { names: names.clone(), status: status.clone(), on_event: Arc::new(on_event) };
+        let history = state.join("room.json");
         let thread = std::thread::Builder::new()
             .name("room".into())
-            .spawn(move || keeper::run(following, parts.0, parts.1, Arc::new(on_event), &started))?;
+            .spawn(move || reconciler::run(following, reports, history, &started))?;
         outcome.recv().context("the room's network stopped as it started")??;
         Ok(Self { names, wanted, status, thread: Some(thread) })
     }
@@ -149,7 +91,14 @@ impl Room {
 
     /// Replaces only the open apertures, before it returns.
     pub fn publish_open(&self, open: Vec<Far>) {
+        let prefixes: Vec<_> = open.iter().map(|far| far.prefix.into()).collect();
         self.names.publish_open(open);
+        self.wanted.send_if_modified(|wanted| {
+            let is_advertised =
+                |prefix: &_| wanted.plan.lan.as_ref().is_none_or(|lan| lan.routes.contains(prefix));
+            let more: Vec<_> = prefixes.into_iter().filter(|prefix| !is_advertised(prefix)).collect();
+            std::mem::replace(&mut wanted.more_routes, more) != wanted.more_routes
+        });
     }
 
     /// Learns where the agents next to this one in the tree can be asked for names.
@@ -172,10 +121,12 @@ impl Room {
     }
 }
 
-/// Whether a wall on this host takes an address for the Internet's.
+/// True if the wall treats `address` as public. Nothing is, while the host's own networks cannot be listed.
 pub(crate) fn is_internet(address: IpAddr) -> bool {
-    let nearby = host::addresses().into_iter().map(|own| own.network);
-    !ruleset::not_internet().chain(nearby).any(|network| network.contains(&address))
+    host::addresses().is_ok_and(|own| {
+        let nearby = own.into_iter().map(|own| own.network);
+        !ruleset::not_internet().chain(nearby).any(|network| network.contains(&address))
+    })
 }
 
 impl Drop for Room {
@@ -183,15 +134,5 @@ impl Drop for Room {
     fn drop(&mut self) {
         self.wanted.send_modify(|wanted| wanted.stop = true);
         _ = self.thread.take().map(JoinHandle::join);
-    }
-}
-
-impl fmt::Display for Wall {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::None => "none",
-            Self::Enforcing => "enforcing",
-            Self::Observing => "observing",
-        })
     }
 }

@@ -2,10 +2,29 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 
 use bifrost_topology::effects::{DeviceEffect, Opening};
 use bifrost_topology::{Device, Member, OuterKind, Slice};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use serde::{Deserialize, Serialize};
+
+/// Where far rooms' IPv4 addresses appear.
+const ALIASES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 19, 0, 0), 16);
+/// With more far rooms than an advertisement has space for, each is advertised only while it is open.
+const MAX_STANDING_ROUTES: usize = 12;
+
+/// All that the room's thread is told.
+#[derive(Clone)]
+pub(super) struct Wanted {
+    pub plan: Arc<Plan>,
+    /// The addresses of live members, by outer name and place.
+    pub live: BTreeMap<(String, String), Vec<IpAddr>>,
+    /// The prefixes of open apertures that are not among the plan's routes.
+    pub more_routes: Vec<IpNet>,
+    pub exposes: bool,
+    pub stop: bool,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Plan {
@@ -35,6 +54,17 @@ pub(super) struct Lan {
     /// The addresses that are kept for services.
     pub kept: Vec<Ipv4Addr>,
     pub openings: BTreeMap<String, Opening>,
+    /// What lies behind the gateway even when the Internet does not.
+    pub routes: Vec<IpNet>,
+}
+
+/// What devices learn of a network, and go on using until they are told otherwise.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Numbering {
+    pub interface: String,
+    pub name: String,
+    pub v6: Ipv6Net,
+    pub v4: Ipv4Net,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -52,6 +82,18 @@ pub(super) enum Relation {
     Peer,
 }
 
+impl Wanted {
+    pub fn new(plan: Plan) -> Self {
+        Self {
+            plan: Arc::new(plan),
+            live: BTreeMap::new(),
+            more_routes: Vec::new(),
+            exposes: false,
+            stop: false,
+        }
+    }
+}
+
 impl Plan {
     pub fn new(slice: &Slice) -> Self {
         let parent = slice.parent().map(|parent| &parent.name);
@@ -66,6 +108,7 @@ impl Plan {
                 },
             })
         });
+        let others: Vec<_> = others.collect();
         let zone = &slice.zone;
         let inside = slice.graph.nodes.iter().filter(|node| node.parent.as_ref() == Some(&slice.node));
         let lan = slice.agent.lan.clone().map(|interface| Lan {
@@ -88,12 +131,26 @@ impl Plan {
                     _ => None,
                 })
                 .collect(),
+            routes: routes(slice, &others),
         });
         let acme = slice.services.values().any(|it| it.is_certified() && it.certificates.acme.is_some());
         let (domain, name, resolvers) =
             (slice.domain.clone(), slice.name.clone(), slice.agent.resolvers.clone());
-        Self { domain, name, resolvers, lan, acme, others: others.collect() }
+        Self { domain, name, resolvers, lan, acme, others }
     }
+}
+
+fn routes(slice: &Slice, others: &[Other]) -> Vec<IpNet> {
+    let peers = others.iter().filter(|other| other.relation == Relation::Peer);
+    let mut far: BTreeSet<IpNet> = peers.map(|peer| peer.member.zone.prefix.into()).collect();
+    if far.len() > MAX_STANDING_ROUTES {
+        far.clear();
+    }
+    let openings = slice.effects.values().flat_map(|effect| match effect {
+        DeviceEffect::Firewall(opening) => opening.to.clone(),
+        _ => Vec::new(),
+    });
+    [ALIASES.into()].into_iter().chain(far).chain(IpNet::aggregate(&openings.collect())).collect()
 }
 
 /// The first labels of servers that are looked up in the room first. A stranger with one would be sent their secrets.
@@ -121,6 +178,20 @@ impl Lan {
     /// The gateway's addresses, each with its network's length.
     pub fn networks(&self) -> [IpNet; 2] {
         [self.v6.into(), self.v4.into()]
+    }
+
+    pub fn numbering(&self) -> Numbering {
+        Numbering { interface: self.interface.clone(), name: self.name.clone(), v6: self.v6, v4: self.v4 }
+    }
+
+    /// Whether a default route through the gateway is of any use.
+    pub fn leads_out(&self) -> bool {
+        self.internet || self.observe
+    }
+
+    /// The device that is declared with this hardware address.
+    pub fn device(&self, mac: &str) -> Option<&Device> {
+        self.declared.iter().find(|device| device.mac.as_deref() == Some(mac))
     }
 
     /// Whether a device could hold this address.
@@ -152,6 +223,7 @@ impl Lan {
             labels: ["display".into(), "mic".into()].into(),
             kept: Vec::new(),
             openings: BTreeMap::new(),
+            routes: vec![ALIASES.into()],
         }
     }
 }

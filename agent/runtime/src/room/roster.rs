@@ -7,13 +7,43 @@ use std::net::IpAddr;
 use bifrost_names::Offer;
 
 use super::plan::Lan;
-use super::{Device, Event};
 
-const MAX_DEVICES: usize = 256;
+pub(super) const MAX_DEVICES: usize = 256;
 const MAX_ADDRESSES: usize = 8;
 const MAX_OFFERS: usize = 16;
 /// Hosts look these up to find a proxy or a tunnel, so whoever held one would get their traffic.
 const NEVER_GIVEN: [&str; 3] = ["wpad", "isatap", "localhost"];
+
+/// A change in what is plugged in.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// A device is new, or something about it has changed.
+    Discovered(Device),
+    /// A device no longer answers.
+    Lost {
+        /// Its hardware address.
+        mac: String,
+        /// The declared device that it was.
+        declared: Option<String>,
+    },
+}
+
+/// A device on the room's network.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Device {
+    /// Its hardware address, in lower case with colons.
+    pub mac: String,
+    /// The id of the declared device that has this `mac`.
+    pub declared: Option<String>,
+    /// A DNS label that nothing else in the room has.
+    pub label: String,
+    /// The addresses that it holds in the room's zone.
+    pub addresses: Vec<IpAddr>,
+    /// What it calls itself, in DHCP or mDNS.
+    pub hostname: Option<String>,
+    /// What it claims to offer.
+    pub services: Vec<Offer>,
+}
 
 /// A hardware address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +90,11 @@ impl Roster {
 
     pub fn present(&self) -> usize {
         self.entries.values().filter(|entry| !entry.addresses.is_empty()).count()
+    }
+
+    /// Whether a device that is not declared would be left out.
+    pub fn is_full(&self) -> bool {
+        self.present() >= MAX_DEVICES
     }
 
     /// `mac` now holds `address`, or nobody does.
@@ -134,15 +169,25 @@ impl Roster {
         let services = self.offers.iter().filter(|offer| offer.addresses.iter().any(holds));
         let services: Vec<Offer> = services.take(MAX_OFFERS).cloned().collect();
         let hostname = entry.hostname.clone().or_else(|| tidy(&services.first()?.host));
-        let label = match &entry.reported {
+        let label = self.label(lan, mac, hostname.clone());
+        let mut addresses = entry.addresses.clone();
+        addresses.sort();
+        Some(Device { mac: mac.to_string(), declared, label, addresses, hostname, services })
+    }
+
+    /// The label that a device gets if it gives this host name.
+    pub fn label_for(&self, lan: &Lan, mac: Mac, hostname: Option<&str>) -> String {
+        let known = || self.entries.get(&mac)?.reported.as_ref()?.hostname.clone();
+        self.label(lan, mac, hostname.map_or_else(known, tidy))
+    }
+
+    fn label(&self, lan: &Lan, mac: Mac, hostname: Option<String>) -> String {
+        match self.entries.get(&mac).and_then(|entry| entry.reported.as_ref()) {
             Some(before) if before.hostname == hostname && !lan.labels.contains(&before.label) => {
                 before.label.clone()
             }
             _ => self.free_label(lan, mac, hostname.as_deref()),
-        };
-        let mut addresses = entry.addresses.clone();
-        addresses.sort();
-        Some(Device { mac: mac.to_string(), declared, label, addresses, hostname, services })
+        }
     }
 
     /// The first to use a name keeps it.
@@ -164,13 +209,15 @@ impl Roster {
 }
 
 fn declared(lan: &Lan, mac: Mac) -> Option<String> {
-    let mac = mac.to_string();
-    lan.declared.iter().find(|device| device.mac.as_ref() == Some(&mac)).map(|device| device.id.clone())
+    lan.device(&mac.to_string()).map(|device| device.id.clone())
 }
 
-/// The first label of a host name, with nothing that could steer a terminal.
+/// A host name without its domain, and with nothing that could steer a terminal.
 fn tidy(hostname: &str) -> Option<String> {
-    let first: String = hostname.split('.').next()?.chars().filter(|it| !it.is_control()).take(63).collect();
+    // A domain has no spaces, so the dot of `Dr. Lee laptop` begins none.
+    let last_word = hostname.trim_end().rfind(char::is_whitespace).unwrap_or(0);
+    let end = hostname[last_word..].find('.').map_or(hostname.len(), |dot| last_word + dot);
+    let first: String = hostname[..end].chars().filter(|it| !it.is_control()).take(63).collect();
     first.chars().any(char::is_alphanumeric).then_some(first)
 }
 
@@ -202,6 +249,8 @@ mod tests {
             ("WPAD", "wpad-000013"),
             ("\u{1b}\0", "device-000014"),
             ("café", "xn--caf-dma"),
+            ("Dr. Lee laptop", "dr-lee-laptop"),
+            ("nas.example.org\0", "nas"),
         ];
         for (device, (hostname, label)) in (0x10..).zip(cases) {
             let found = only(plug(&mut roster, device, device, hostname));

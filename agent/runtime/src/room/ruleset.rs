@@ -2,9 +2,9 @@
 
 use std::fmt::Display;
 
+use bifrost_topology::Protocol;
 use ipnet::IpNet;
 
-use super::openings;
 use super::plan::Lan;
 
 /// Networks that are never the Internet. Zones and the aliases of far rooms come from these, so the packets
@@ -52,7 +52,7 @@ pub(super) fn wall(lan: &Lan, nearby: &[IpNet]) -> String {
     let room = format!("{:?}", lan.interface);
     let (v6, v4) = (lan.v6.trunc(), lan.v4.trunc());
     let (gateway6, gateway4) = (lan.gateway_v6(), lan.gateway_v4());
-    let (opened, leases) = openings::rules(lan);
+    let (opened, leases) = openings(lan);
     let (internet, masquerade) = if lan.internet { internet(lan, &room, nearby) } else { Default::default() };
     let stops = if lan.observe { observing() } else { ENFORCING.to_owned() };
     let body = format!(
@@ -101,6 +101,35 @@ pub(super) fn wall(lan: &Lan, nearby: &[IpNet]) -> String {
         oifname {room} goto discard
     }}
     {masquerade}"#
+    );
+    replace(&table(lan), &body)
+}
+
+/// The wall of a room that is not served: nothing enters or leaves it. The room's addresses may be the
+/// uplink's too, so they are matched only on the way into a tunnel or out of one.
+pub(super) fn shut(lan: &Lan) -> String {
+    let (room, v6, v4) = (format!("{:?}", lan.interface), lan.v6.trunc(), lan.v4.trunc());
+    let body = format!(
+        r#"
+    {leases}
+    chain arrival {{
+        type filter hook prerouting priority mangle; policy accept;
+        iifname "bifrost*" ip daddr {v4} counter drop
+        iifname "bifrost*" ip6 daddr {v6} counter drop
+    }}
+    chain input {{
+        type filter hook input priority filter; policy accept;
+        iifname {room} counter drop
+    }}
+    chain forward {{
+        type filter hook forward priority filter; policy accept;
+        iifname {room} oifname {room} accept
+        iifname {room} counter drop
+        oifname {room} counter drop
+        oifname "bifrost*" ip saddr {v4} counter drop
+        oifname "bifrost*" ip6 saddr {v6} counter drop
+    }}"#,
+        leases = lan.openings.keys().map(|name| lease_set(name)).collect::<String>()
     );
     replace(&table(lan), &body)
 }
@@ -162,6 +191,52 @@ fn internet(lan: &Lan, room: &str, nearby: &[IpNet]) -> (String, String) {
     }}"#
     );
     (forward, masquerade)
+}
+
+/// The rules of the declared openings: what goes in the wall's forward chain, and the sets and the chain that go beside it.
+fn openings(lan: &Lan) -> (String, String) {
+    let (mut forward, mut sets, mut leaving) = (String::new(), String::new(), String::new());
+    for (name, opening) in &lan.openings {
+        let set = set_of(name);
+        sets += &lease_set(name);
+        for (to, ports) in opening.to.iter().flat_map(|to| opening.ports.iter().map(move |ports| (to, ports)))
+        {
+            let (ip, room) = if to.addr().is_ipv4() {
+                ("ip", lan.v4.trunc().to_string())
+            } else {
+                ("ip6", lan.v6.trunc().to_string())
+            };
+            let protocol = if ports.protocol == Protocol::Tcp { "tcp" } else { "udp" };
+            let (first, last) = (ports.range.start(), ports.range.end());
+            let ports = if first == last { first.to_string() } else { format!("{first}-{last}") };
+            let out = format!("{ip} saddr {room} {ip} daddr {to} {protocol} dport {ports}");
+            forward += &format!("iifname @{set} {out} accept\n");
+            forward += &format!(
+                "oifname @{set} {ip} saddr {to} {protocol} sport {ports} ct direction reply accept\n"
+            );
+            leaving += &format!("{out} masquerade\n");
+        }
+    }
+    if !leaving.is_empty() {
+        sets += &format!(
+            "chain opened {{
+            type nat hook postrouting priority srcnat; policy accept;
+            oifname {{ \"lo\", {:?} }} accept
+            oifname \"bifrost*\" accept
+            {leaving}}}\n",
+            lan.interface
+        );
+    }
+    (forward, sets)
+}
+
+fn lease_set(opening: &str) -> String {
+    format!("set {} {{ type ifname; flags timeout; }}\n", set_of(opening))
+}
+
+/// Older kernels take only short names.
+pub(super) fn set_of(opening: &str) -> String {
+    format!("open_{}", bifrost_host::digest(opening))
 }
 
 fn replace(table: &str, body: &str) -> String {

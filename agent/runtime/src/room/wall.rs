@@ -16,7 +16,7 @@ const NFTABLES_CHANGES: u32 = 1 << 6;
 #[derive(Default)]
 pub(super) struct Standing {
     script: String,
-    /// How the kernel listed it then.
+    /// How the kernel listed its tables then.
     listing: String,
 }
 
@@ -25,24 +25,34 @@ pub(super) struct Changes(UdpSocket);
 
 impl Standing {
     /// Makes `script` stand, and returns whether that took loading it. Asks the kernel only when `in_doubt`.
-    pub async fn keep(&mut self, table: &str, script: String, in_doubt: bool) -> anyhow::Result<bool> {
-        let list = ["--stateless", "--terse", "list", "table", "inet", table];
-        if script == self.script {
-            if !in_doubt || nft(&list, "").await.is_ok_and(|listing| listing == self.listing) {
+    pub async fn keep(&mut self, script: String, in_doubt: bool) -> anyhow::Result<bool> {
+        if script == self.script && !self.listing.is_empty() {
+            if !in_doubt || list(&script).await.is_ok_and(|listing| listing == self.listing) {
                 return Ok(false);
             }
-            tracing::warn!(table, "something removed or altered the wall: raising it again");
+            tracing::warn!("something removed or altered the wall: raising it again");
         }
-        self.script.clear();
+        // If loading fails, the next call must not take the wall for standing.
+        self.listing.clear();
+        self.script.clone_from(&script);
         nft(&["-f", "-"], &script).await?;
-        *self = Self { script, listing: nft(&list, "").await? };
+        *self = Self { listing: list(&script).await?, script };
         Ok(true)
     }
 
     /// The same, for the script that stands already.
-    pub async fn keep_as_it_is(&mut self, table: &str, in_doubt: bool) -> anyhow::Result<bool> {
-        self.keep(table, self.script.clone(), in_doubt).await
+    pub async fn keep_as_it_is(&mut self, in_doubt: bool) -> anyhow::Result<bool> {
+        self.keep(self.script.clone(), in_doubt).await
     }
+}
+
+/// The kernel's listing of each table that `script` replaces.
+async fn list(script: &str) -> anyhow::Result<String> {
+    let mut listing = String::new();
+    for table in script.lines().filter_map(|line| line.strip_prefix("delete table inet ")) {
+        listing += &nft(&["--stateless", "--terse", "list", "table", "inet", table], "").await?;
+    }
+    Ok(listing)
 }
 
 pub(super) async fn nft(arguments: &[&str], input: &str) -> anyhow::Result<String> {

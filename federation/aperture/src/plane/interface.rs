@@ -1,7 +1,7 @@
 //! The TUN interface of all tunnels, and the routes into it. The kernel removes both when it is dropped.
 
 use std::io::{self, IoSlice};
-use std::net::IpAddr;
+use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
@@ -61,6 +61,26 @@ impl Interface {
         add(route).or_else(|_| add(Route { source: None, ..route }))
     }
 
+    /// Puts a route back if the kernel has lost it or its source, as it does with the address that is the source.
+    pub fn restore_route(&self, route: Route) -> io::Result<()> {
+        let question = RouteMessageBuilder::<IpAddr>::new()
+            .destination_prefix(route.to.network(), route.to.max_prefix_len())
+            .map_err(io::Error::other)?;
+        let taken = match self.exchange(RouteNetlinkMessage::GetRoute(question.build()), 0)? {
+            NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewRoute(taken)) => taken.attributes,
+            _ => Vec::new(),
+        };
+        if taken.contains(&RouteAttribute::Oif(self.index)) {
+            let held = route.source.filter(|source| UdpSocket::bind((*source, 0)).is_ok());
+            if held.is_none_or(|source| taken.contains(&RouteAttribute::PrefSource(source.into()))) {
+                return Ok(());
+            }
+            self.remove_route(route)?;
+        }
+        self.device.enabled(true)?;
+        self.add_route(route)
+    }
+
     pub fn remove_route(&self, route: Route) -> io::Result<()> {
         self.ask(RouteNetlinkMessage::DelRoute(self.describe(Route { source: None, ..route })?), 0)
     }
@@ -81,17 +101,25 @@ impl Interface {
     }
 
     fn ask(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        match self.exchange(request, NLM_F_ACK | flags)? {
+            NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
+            _ => Ok(()),
+        }
+    }
+
+    fn exchange(
+        &self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<NetlinkPayload<RouteNetlinkMessage>> {
         let mut message = NetlinkMessage::from(request);
-        message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
+        message.header.flags = NLM_F_REQUEST | flags;
         message.finalize();
         let mut bytes = vec![0; message.buffer_len()];
         message.serialize(&mut bytes);
         self.netlink.send(&bytes, 0)?;
         let (reply, _) = self.netlink.recv_from_full()?;
-        match NetlinkMessage::<RouteNetlinkMessage>::deserialize(&reply).map_err(io::Error::other)?.payload {
-            NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
-            _ => Ok(()),
-        }
+        Ok(NetlinkMessage::deserialize(&reply).map_err(io::Error::other)?.payload)
     }
 }
 

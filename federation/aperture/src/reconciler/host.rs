@@ -20,6 +20,8 @@ use crate::plane::socket::Socket;
 use crate::status::{PathKind, Problem};
 
 const ADDRESS_LIFETIME: Duration = Duration::from_secs(1);
+/// The kernel drops a route without notice when the address that is its source goes.
+const CHECK_ROUTES: Duration = Duration::from_secs(1);
 
 pub(super) struct Host {
     plane: Arc<Mutex<Plane>>,
@@ -27,6 +29,7 @@ pub(super) struct Host {
     pump: Option<Pump>,
     interface: Option<Arc<Interface>>,
     routes: BTreeSet<Route>,
+    routes_checked: Instant,
     addresses: Vec<IpNet>,
     addresses_read: Option<Instant>,
 }
@@ -34,7 +37,16 @@ pub(super) struct Host {
 impl Host {
     pub fn new(plane: Arc<Mutex<Plane>>, options: Options) -> Self {
         let (routes, addresses) = Default::default();
-        Self { plane, options, pump: None, interface: None, routes, addresses, addresses_read: None }
+        Self {
+            plane,
+            options,
+            pump: None,
+            interface: None,
+            routes,
+            routes_checked: Instant::now(),
+            addresses,
+            addresses_read: None,
+        }
     }
 
     /// Opens the socket, if it is not open, and returns its port.
@@ -82,12 +94,19 @@ impl Host {
                 interface
             }
         };
+        let failed = |route: &Route, error| Problem {
+            problem: format!("the route to {} cannot be added: {error}", route.to),
+            remedy: "Check that net.ipv6.conf.default.disable_ipv6 is 0.".into(),
+        };
+        if self.routes_checked.elapsed() >= CHECK_ROUTES {
+            for route in &self.routes {
+                interface.restore_route(*route).map_err(|error| failed(route, error))?;
+            }
+            self.routes_checked = Instant::now();
+        }
         for route in routes {
             if !self.routes.contains(route) {
-                interface.add_route(*route).map_err(|error| Problem {
-                    problem: format!("the route to {} cannot be added: {error}", route.to),
-                    remedy: "Check that net.ipv6.conf.default.disable_ipv6 is 0.".into(),
-                })?;
+                interface.add_route(*route).map_err(|error| failed(route, error))?;
                 self.routes.insert(*route);
             }
         }

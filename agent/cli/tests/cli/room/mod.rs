@@ -1,7 +1,10 @@
 //! The room's network, seen from plain hosts: its wall, its names, and devices that are plugged in.
 
+mod dhcp;
 mod discovery;
+mod harm;
 mod names;
+mod repair;
 pub mod stock;
 mod wall;
 
@@ -46,6 +49,14 @@ fn sockets(bed: &Bed, host: &str, port: u16) -> Vec<SocketAddr> {
 
 fn status(bed: &Bed, place: &str) -> Value {
     bed.json(place, &["status"])
+}
+
+/// Rolls out a new version of the topology.
+fn apply(bed: &Bed, topology: &str) {
+    std::fs::write(bed.topology(), topology).unwrap();
+    let files = [bed.topology(), bed.root_key(), bed.net.address_book()];
+    let [topology, key, book] = files.each_ref().map(|file| file.to_str().unwrap());
+    bed.bifrost("hq", &["apply", "--yes", "--topology", topology, "--key", key, "--address-book", book]);
 }
 
 /// The data of the answers, one to a line.

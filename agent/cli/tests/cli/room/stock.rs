@@ -11,8 +11,14 @@ const OPEN_BUS: &str = r#"<busconfig><listen>unix:tmpdir=/tmp</listen><policy co
 /// Takes a lease with `dhclient` and its usual script, and returns the resolv.conf that they wrote.
 pub fn dhclient(bed: &Bed, host: &str, hostname: &str) -> String {
     let etc = etc(bed, host);
-    fs::write(etc.join("dhcp/dhclient.conf"), format!("send host-name \"{hostname}\"; initial-interval 1;"))
-        .unwrap();
+    // As Debian sets it up: it asks for routes (RFC 3442), and a hook installs them.
+    let conf = format!(
+        "option rfc3442-classless-static-routes code 121 = array of unsigned integer 8;
+        also request rfc3442-classless-static-routes; send host-name \"{hostname}\"; initial-interval 1;"
+    );
+    fs::write(etc.join("dhcp/dhclient.conf"), conf).unwrap();
+    let hook = "/etc/dhcp/dhclient-exit-hooks.d/rfc3442-classless-routes";
+    fs::copy(hook, etc.join("dhcp/dhclient-exit-hooks")).unwrap();
     let script = "mount -t tmpfs none /var/lib/dhcp; dhclient -4 -1 eth0
         until [ -s /run/dhclient.pid ]; do sleep 0.1; done; kill $(cat /run/dhclient.pid); cat /etc/resolv.conf";
     let output = bed.exec(host, &["unshare", "--mount", "--uts", "sh", "-ec", &apart(bed, host, script)]);

@@ -1,6 +1,5 @@
 //! Nothing crosses the wall but what the topology allows.
 
-use std::fs;
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -223,10 +222,7 @@ fn the_room_follows_a_new_topology_and_outlasts_a_network_manager() {
     let mut flow = bed.connect(LAPTOP, internet).unwrap();
     flow.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
 
-    fs::write(bed.topology(), two_rooms(r#", ipv4 = "192.168.7.0/24""#)).unwrap();
-    let files = [bed.topology(), bed.root_key(), bed.net.address_book()];
-    let [topology, key, book] = files.each_ref().map(|file| file.to_str().unwrap());
-    bed.bifrost("hq", &["apply", "--yes", "--topology", topology, "--key", key, "--address-book", book]);
+    super::apply(&bed, &two_rooms(r#", ipv4 = "192.168.7.0/24""#));
     let addresses = || bed.sh(ROOM, "ip -4 -br address show dev eth1");
     bed::wait_for("the gateway has its new address", || addresses().contains("192.168.7.1/24"));
     assert!(!addresses().contains("10."), "{}", addresses());
