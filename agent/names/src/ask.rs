@@ -1,4 +1,4 @@
-//! Questions to other servers, through hickory-resolver.
+//! Questions to other agents, through hickory-resolver.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
@@ -14,26 +14,19 @@ use hickory_resolver::net::{DnsError, NetError};
 use crate::Far;
 use crate::records::{self, BRIEF_TTL};
 
-/// The resolvers that a `resolv.conf` names.
-pub fn resolvers_in(resolv_conf: &[u8]) -> Vec<SocketAddr> {
-    let config = hickory_resolver::system_conf::parse_resolv_conf(resolv_conf);
-    config.iter().flat_map(|(config, _)| &config.name_servers).map(|server| (server.ip, 53).into()).collect()
-}
-
 /// Servers that answer alike.
 pub(crate) struct Servers {
     pub(crate) addresses: Vec<SocketAddr>,
     source: Option<IpAddr>,
     patience: Duration,
-    cache: u64,
     /// Built at the first question, which keeps it off the path from a sighting to an open aperture.
     resolver: OnceLock<Option<TokioResolver>>,
 }
 
 pub(crate) enum Heard {
     Records(Vec<Record>),
-    /// No such name, or no such record, with the SOA that came with it.
-    Nothing(ResponseCode, Option<Box<Record>>),
+    /// No such name, or no such record.
+    Nothing(ResponseCode),
     Failure,
 }
 
@@ -45,23 +38,17 @@ pub(crate) struct Opening {
 }
 
 impl Servers {
-    pub(crate) fn upstream(addresses: Vec<SocketAddr>) -> Self {
-        Self { patience: Duration::from_secs(4), cache: 1024, ..Self::neighbour(addresses) }
-    }
-
     /// A neighbour mostly says "no such name", so nobody is kept waiting long for it.
     pub(crate) fn neighbour(addresses: Vec<SocketAddr>) -> Self {
         let patience = Duration::from_millis(700);
-        Self { addresses, source: None, patience, cache: 0, resolver: OnceLock::new() }
+        Self { addresses, source: None, patience, resolver: OnceLock::new() }
     }
 
     pub(crate) async fn ask(&self, name: &Name, kind: RecordType) -> Heard {
         let Some(resolver) = self.resolver.get_or_init(|| self.build()) else { return Heard::Failure };
         match tokio::time::timeout(self.patience, resolver.lookup(name.clone(), kind)).await {
             Ok(Ok(lookup)) => Heard::Records(lookup.answers().to_vec()),
-            Ok(Err(NetError::Dns(DnsError::NoRecordsFound(none)))) => {
-                Heard::Nothing(none.response_code, none.soa.map(|soa| Box::new(soa.into_record_of_rdata())))
-            }
+            Ok(Err(NetError::Dns(DnsError::NoRecordsFound(none)))) => Heard::Nothing(none.response_code),
             Ok(Err(_)) | Err(_) => Heard::Failure,
         }
     }
@@ -80,15 +67,13 @@ impl Servers {
         let options = builder.options_mut();
         options.use_hosts_file = ResolveHosts::Never;
         options.edns0 = true;
-        options.timeout = self.patience.min(Duration::from_secs(2));
+        options.timeout = self.patience;
         options.num_concurrent_reqs = 4;
         options.os_port_selection = true;
         options.preserve_intermediates = true;
-        options.cache_size = self.cache;
-        if self.cache == 0 {
-            options.positive_max_ttl = Some(Duration::ZERO);
-            options.negative_max_ttl = Some(Duration::ZERO);
-        }
+        options.cache_size = 0;
+        options.positive_max_ttl = Some(Duration::ZERO);
+        options.negative_max_ttl = Some(Duration::ZERO);
         builder.build().inspect_err(|error| tracing::warn!(%error, "cannot make a resolver")).ok()
     }
 }

@@ -1,17 +1,36 @@
 //! Decides, without IO, who answers a question: this agent, a far gateway, a neighbour or an upstream resolver.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
+use hickory_proto::rr::rdata::PTR;
 use hickory_proto::rr::{Name, RData, RecordType};
 use ipnet::IpNet;
 use parking_lot::RwLock;
 
 use crate::ask::{Opening, Servers};
+use crate::forward::Upstream;
 use crate::memo::Memo;
 use crate::records::{self, under};
 use crate::table::{Horizon, Table};
 use crate::{Arrival, Config};
+
+/// Special-use names (RFC 6761, 7686, 8375, 9476), and the reverse zones of link-local and loopback addresses
+/// (RFC 6303). Firefox keeps to this resolver, and so to spatial names, if the last one does not exist.
+const NEVER_PUBLIC: [&str; 12] = [
+    "local",
+    "invalid",
+    "onion",
+    "alt",
+    "home.arpa",
+    "127.in-addr.arpa",
+    "254.169.in-addr.arpa",
+    "8.e.f.ip6.arpa",
+    "9.e.f.ip6.arpa",
+    "a.e.f.ip6.arpa",
+    "b.e.f.ip6.arpa",
+    "use-application-dns.net",
+];
 
 /// All that an answer depends on, at one moment.
 pub(crate) struct View {
@@ -28,11 +47,13 @@ pub(crate) struct Tree {
     domain: Name,
     apex: Name,
     networks: Vec<IpNet>,
+    /// Zones whose names never go upstream.
     reserved: Vec<Name>,
+    reserved_networks: Vec<IpNet>,
     /// Children and topmost peers.
     delegations: Vec<Arc<Delegation>>,
     parent: Option<Arc<Delegation>>,
-    upstream: Option<Arc<Servers>>,
+    upstream: Option<Arc<Upstream>>,
 }
 
 pub(crate) struct Delegation {
@@ -51,7 +72,7 @@ pub(crate) enum Elsewhere {
     /// With the name as the far room knows it.
     Far(Arc<Opening>, Box<Name>),
     Neighbour(Arc<Delegation>),
-    Upstream(Arc<Servers>),
+    Upstream(Arc<Upstream>),
 }
 
 impl Tree {
@@ -67,11 +88,17 @@ impl Tree {
             domain: name(&config.domain),
             apex: name(&config.apex),
             networks: config.networks.clone(),
-            reserved: config.reserved.iter().filter_map(|zone| records::name(zone)).collect(),
+            reserved: config
+                .reserved
+                .iter()
+                .map(String::as_str)
+                .chain(NEVER_PUBLIC)
+                .filter_map(records::name)
+                .collect(),
+            reserved_networks: [&config.networks[..], &config.reserved_networks].concat(),
             delegations: neighbours(false).collect(),
             parent: neighbours(true).next(),
-            upstream: (!config.upstream.is_empty())
-                .then(|| Arc::new(Servers::upstream(config.upstream.clone()))),
+            upstream: (!config.upstream.is_empty()).then(|| Arc::new(Upstream::new(&config.upstream))),
         }
     }
 
@@ -79,6 +106,13 @@ impl Tree {
     pub(crate) fn zone_around(&self, name: &Name) -> Name {
         let mut zones = [&self.apex, &self.domain].into_iter().chain(&self.reserved);
         zones.find(|zone| zone.zone_of(name)).cloned().unwrap_or_else(|| name.base_name())
+    }
+
+    fn is_reserved(&self, name: &Name) -> bool {
+        // Apple's devices ask for `lb._dns-sd._udp` under the reverse name of their network.
+        let reversed = records::without_service(name).parse_arpa_name();
+        reversed.is_ok_and(|asked| self.reserved_networks.iter().any(|network| network.contains(&asked)))
+            || self.reserved.iter().any(|zone| zone.zone_of(name))
     }
 
     fn in_room(&self, address: IpAddr) -> bool {
@@ -153,10 +187,14 @@ impl View {
         if let Some(verdict) = reversed.and_then(|address| self.far_reverse(address)) {
             return verdict;
         }
+        if let Some(data) = same_everywhere(name, reversed) {
+            let wanted = |data: &RData| kind == RecordType::ANY || data.record_type() == kind;
+            return Verdict::Records(data.into_iter().filter(wanted).collect());
+        }
         if let Some(verdict) = self.short(name, kind) {
             return verdict;
         }
-        if tree.reserved.iter().any(|zone| zone.zone_of(name)) || !may_be_public(name, kind) {
+        if tree.is_reserved(name) || !may_be_public(name, kind) {
             return Verdict::NoSuchName;
         }
         tree.upstream
@@ -203,12 +241,23 @@ fn along_the_tree(next: &Arc<Delegation>, horizon: &Horizon) -> Verdict {
     Verdict::Elsewhere(Elsewhere::Neighbour(next.clone()))
 }
 
+/// The records of a name that each resolver answers for itself.
+fn same_everywhere(name: &Name, reversed: Option<IpAddr>) -> Option<Vec<RData>> {
+    let localhost = records::name("localhost")?;
+    if localhost.zone_of(name) {
+        return Some([Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()].map(records::address).into());
+    }
+    if reversed.is_some_and(|address| address.is_loopback()) {
+        return Some(vec![RData::PTR(PTR(localhost))]);
+    }
+    // A device that learnt of the upstream resolver's encrypted address would go there directly (RFC 9462, 6).
+    records::name("resolver.arpa")?.zone_of(name).then(Vec::new)
+}
+
 /// Keeps mistyped and closed short names (`dispaly`, `display.room-204`) from being told to the Internet.
 fn may_be_public(name: &Name, kind: RecordType) -> bool {
     let Some(top) = name.iter().next_back() else { return true };
     let international = top.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"xn--"));
     let bare_host = name.iter().len() == 1 && kind.is_ip_addr();
-    !bare_host
-        && !top.eq_ignore_ascii_case(b"local")
-        && (international || top.iter().all(u8::is_ascii_alphabetic))
+    !bare_host && (international || top.iter().all(u8::is_ascii_alphabetic))
 }

@@ -4,17 +4,19 @@
 //! nothing of the rules that decided so.
 
 mod ask;
+mod forward;
 mod horizon;
 pub mod mdns;
 mod memo;
 mod model;
 mod records;
 mod service;
+mod slots;
 mod table;
 mod transport;
 
-pub use ask::resolvers_in;
-pub use model::{Arrival, Config, Far, Location, Mapping, Named, Names, Neighbour, Offer, Protocol, Service};
+pub use forward::resolvers_in;
+pub use model::{Arrival, Config, Far, Location, Mapping, Named, Neighbour, Offer, Protocol, Service};
 pub use service::NameService;
 pub use transport::Listening;
 

@@ -24,7 +24,9 @@ pub struct Config {
     pub neighbours: Vec<Neighbour>,
     /// Zones of other sites, whose names never go upstream.
     pub reserved: Vec<String>,
-    /// Resolvers for all other names.
+    /// The networks of far rooms, and those that stand for them here. Their reverse names never go upstream.
+    pub reserved_networks: Vec<IpNet>,
+    /// Resolvers for all other names, in order of preference.
     pub upstream: Vec<SocketAddr>,
     /// The port on which far gateways answer.
     pub far_port: u16,
@@ -51,15 +53,6 @@ pub enum Arrival {
     Gateway,
     /// Anyone may reach it.
     Outside,
-}
-
-/// All that changes while an agent runs.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Names {
-    /// The agent's own names.
-    pub local: Vec<Named>,
-    /// The apertures that are open.
-    pub open: Vec<Far>,
 }
 
 /// A place, device or service with a spatial name.

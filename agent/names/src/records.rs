@@ -13,6 +13,8 @@ pub(crate) const LOCAL_TTL: u32 = 5;
 /// Seconds for an answer that a rule can change: far and exposed names, and "no such name".
 pub(crate) const BRIEF_TTL: u32 = 1;
 
+/// The largest UDP reply that crosses any IPv6 path unfragmented.
+pub(crate) const MAX_DATAGRAM: u16 = 1232;
 pub(crate) const MAX_LABEL: usize = 63;
 
 const LOC: u16 = 29;
@@ -48,6 +50,11 @@ pub(crate) fn shorten(text: &str, bytes: usize) -> Cow<'_, str> {
 pub(crate) fn reversed(name: &Name) -> Option<IpAddr> {
     name.iter().next_back().filter(|top| top.eq_ignore_ascii_case(b"arpa"))?;
     name.parse_arpa_name().ok().filter(|net| net.prefix_len() == net.max_prefix_len()).map(|net| net.addr())
+}
+
+/// `name` from the label after the last that begins with an underscore: the host or zone of a service.
+pub(crate) fn without_service(name: &Name) -> Name {
+    name.trim_to(name.iter().rev().take_while(|label| !label.starts_with(b"_")).count())
 }
 
 /// The name of a zone's server. No spatial label begins with an underscore, so it collides with none.

@@ -1,6 +1,5 @@
 //! The name service: holds what it is told, and turns a query's bytes into a reply's.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
@@ -8,19 +7,18 @@ use hickory_proto::op::{Edns, Message, MessageType, Metadata, OpCode, Query, Res
 use hickory_proto::rr::rdata::NS;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::watch;
 
 use crate::ask::{Heard, Opening};
 use crate::horizon::{Delegation, Elsewhere, Tree, Verdict, View};
-use crate::records::{self, BRIEF_TTL, LOCAL_TTL};
+use crate::records::{self, BRIEF_TTL, LOCAL_TTL, MAX_DATAGRAM};
+use crate::slots::{Slot, Slots};
 use crate::table::{Horizon, Table};
-use crate::{Arrival, Config, Far, Named, Names, Offer};
+use crate::{Arrival, Config, Far, Named, Offer};
 
-/// The largest UDP reply that crosses any IPv6 path unfragmented.
-const MAX_DATAGRAM: u16 = 1232;
-/// Questions that may wait for another server. Outsiders have their own share, so cannot starve the room.
-const WAITING_INSIDE: usize = 128;
-const WAITING_OUTSIDE: usize = 32;
+/// Questions that may wait for each kind of server, so that a silent one starves no other. Each takes a socket.
+const WAITING_UPSTREAM: usize = 128;
+const WAITING_FOR_AGENTS: usize = 64;
 
 /// Answers for one agent. Clones share all state, and every change is in effect when its call returns.
 #[derive(Clone)]
@@ -30,8 +28,11 @@ struct Shared {
     /// Held while the view is replaced, so that no change is lost to another.
     config: Mutex<Config>,
     view: watch::Sender<Arc<View>>,
-    inside: Arc<Semaphore>,
-    outside: Arc<Semaphore>,
+    upstream: Slots,
+    far: Slots,
+    /// For the room's questions along the tree. Outsiders have their own, so cannot crowd them out.
+    inside: Slots,
+    outside: Slots,
 }
 
 pub(crate) enum Response {
@@ -45,7 +46,7 @@ pub(crate) struct Waiting {
     service: NameService,
     reply: Reply,
     elsewhere: Elsewhere,
-    _turn: OwnedSemaphorePermit,
+    slot: Slot,
 }
 
 /// A reply in the making.
@@ -64,8 +65,10 @@ impl NameService {
         Self(Arc::new(Shared {
             config: Mutex::new(config),
             view: watch::Sender::new(View::new(tree, Arc::new(RwLock::new(table)), Vec::new())),
-            inside: Arc::new(Semaphore::new(WAITING_INSIDE)),
-            outside: Arc::new(Semaphore::new(WAITING_OUTSIDE)),
+            upstream: Slots::new(WAITING_UPSTREAM),
+            far: Slots::new(WAITING_FOR_AGENTS),
+            inside: Slots::new(WAITING_FOR_AGENTS),
+            outside: Slots::new(WAITING_FOR_AGENTS),
         }))
     }
 
@@ -96,23 +99,6 @@ impl NameService {
     /// Whether any name resolves everywhere.
     pub fn exposes(&self) -> bool {
         self.view().table.read().exposes()
-    }
-
-    /// Replaces the agent's own names and the open apertures.
-    pub fn publish(&self, names: Names) {
-        self.publish_open(names.open);
-        let mut local = BTreeMap::<String, Named>::new();
-        for mut named in names.local {
-            if let Some(namesake) = local.remove(&named.name) {
-                named.addresses.extend(namesake.addresses);
-                named.services.extend(namesake.services);
-                named.props.extend(namesake.props);
-                named.exposed |= namesake.exposed;
-            }
-            local.insert(named.name.clone(), named);
-        }
-        let removed = self.view().table.read().names().filter(|name| !local.contains_key(name)).collect();
-        self.update(local.into_values().collect(), removed);
     }
 
     /// Replaces the open apertures. Once it returns, nothing from a closed one is passed on.
@@ -223,43 +209,49 @@ impl NameService {
             }
             Verdict::Elsewhere(elsewhere) => elsewhere,
         };
-        match (if inside { &self.0.inside } else { &self.0.outside }).clone().try_acquire_owned() {
-            Ok(_turn) => {
-                Response::Later(Box::new(Waiting { service: self.clone(), reply, elsewhere, _turn }))
-            }
-            Err(_) => Response::Now(reply.finish(ResponseCode::ServFail)),
-        }
+        let slots = match &elsewhere {
+            Elsewhere::Upstream(upstream) => match upstream.recall(&reply.name, reply.kind) {
+                Some(cached) => return Response::Now(reply.forwarded(cached)),
+                None => &self.0.upstream,
+            },
+            Elsewhere::Far(..) => &self.0.far,
+            Elsewhere::Neighbour(_) if inside => &self.0.inside,
+            Elsewhere::Neighbour(_) => &self.0.outside,
+        };
+        Response::Later(Box::new(Waiting {
+            service: self.clone(),
+            reply,
+            elsewhere,
+            slot: slots.take(source),
+        }))
     }
 }
 
 impl Waiting {
     pub(crate) async fn finish(self) -> Vec<u8> {
-        let Self { service, mut reply, elsewhere, _turn } = self;
+        let Self { service, reply, elsewhere, slot } = self;
         let heard = match &elsewhere {
-            Elsewhere::Far(opening, name) => opening.ask(name, reply.kind).await,
-            Elsewhere::Neighbour(next) => next.servers.ask(&reply.name, reply.kind).await,
-            Elsewhere::Upstream(servers) => servers.ask(&reply.name, reply.kind).await,
+            Elsewhere::Far(opening, name) => slot.run(opening.ask(name, reply.kind)).await,
+            Elsewhere::Neighbour(next) => slot.run(next.servers.ask(&reply.name, reply.kind)).await,
+            Elsewhere::Upstream(upstream) => {
+                return match slot.run(upstream.ask(&reply.name, reply.kind)).await.flatten() {
+                    Some(answer) => reply.forwarded(answer),
+                    None => reply.finish(ResponseCode::ServFail),
+                };
+            }
         };
         let view = service.view();
         match (elsewhere, heard) {
             (Elsewhere::Far(opening, _), _) if !view.open.iter().any(|open| Arc::ptr_eq(open, &opening)) => {
                 reply.nothing(&view, ResponseCode::NXDomain)
             }
-            (Elsewhere::Upstream(_), Heard::Records(records)) => {
-                reply.message.answers = records;
-                reply.finish(ResponseCode::NoError)
-            }
-            (Elsewhere::Upstream(_), Heard::Nothing(code, soa)) => {
-                reply.message.authorities.extend(soa.map(|soa| *soa));
-                reply.finish(code)
-            }
-            (_, Heard::Records(records)) => {
+            (_, Some(Heard::Records(records))) => {
                 reply.records(&view, records.into_iter().map(|record| record.data).collect(), BRIEF_TTL)
             }
-            (_, Heard::Nothing(code, _)) => reply.nothing(&view, code),
+            (_, Some(Heard::Nothing(code))) => reply.nothing(&view, code),
             // A name that is not known to be exposed does not exist.
-            (Elsewhere::Neighbour(_), Heard::Failure) => reply.nothing(&view, ResponseCode::NXDomain),
-            (_, Heard::Failure) => reply.finish(ResponseCode::ServFail),
+            (Elsewhere::Neighbour(_), Some(Heard::Failure)) => reply.nothing(&view, ResponseCode::NXDomain),
+            (_, Some(Heard::Failure) | None) => reply.finish(ResponseCode::ServFail),
         }
     }
 }
@@ -312,6 +304,11 @@ impl Reply {
         let records = data.into_iter().map(|data| Record::from_rdata(self.name.clone(), ttl, data));
         self.message.answers = records.collect();
         self.finish(ResponseCode::NoError)
+    }
+
+    fn forwarded(mut self, answer: Message) -> Vec<u8> {
+        (self.message.answers, self.message.authorities) = (answer.answers, answer.authorities);
+        self.finish(answer.metadata.response_code)
     }
 
     /// Without an SOA, some clients remember a missing name for minutes.

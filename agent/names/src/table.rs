@@ -155,10 +155,6 @@ impl Table {
         self.groups.contains_key(&Group::Known(Audience::Everyone))
     }
 
-    pub(crate) fn names(&self) -> impl Iterator<Item = String> {
-        self.hosts.keys().map(|key| labels(key).join("."))
-    }
-
     /// The name, addresses and services of each host that goes into the room's mDNS.
     pub(crate) fn announced(&self) -> impl Iterator<Item = (String, &[IpAddr], &[Service])> {
         let hosts = self.members(Group::Announced);
@@ -189,8 +185,7 @@ impl Table {
                 .filter_map(|(key, _)| name_of(key))
                 .for_each(|host| consider(name, RData::PTR(PTR(host))));
         }
-        // No spatial label begins with an underscore, so the host's name is what follows the last that does.
-        let host = name.trim_to(name.iter().rev().take_while(|label| !label.starts_with(b"_")).count());
+        let host = records::without_service(name);
         if let Some(held) = self.hosts.get(&key(&host)) {
             held.records(&host, horizon, &mut consider);
         }

@@ -4,6 +4,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmmsg};
@@ -14,6 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::service::Response;
+use crate::slots::Slots;
 use crate::{Arrival, NameService, Task};
 
 /// Datagrams for each system call.
@@ -112,21 +114,16 @@ fn send(socket: &UdpSocket, mut replies: &[(Vec<u8>, SocketAddr)]) {
 
 async fn serve_streams(service: NameService, listener: TcpListener, arrival: Arrival) {
     let mut connections = JoinSet::new();
-    let mut newest = std::collections::VecDeque::new();
+    let slots = Slots::new(MAX_CONNECTIONS);
     loop {
         let Ok((stream, source)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         while connections.try_join_next().is_some() {}
-        newest.push_back(connections.spawn(converse(service.clone(), stream, source, arrival)));
-        newest.retain(|connection| !connection.is_finished());
-        // The oldest gives way, so that idle connections cannot lock others out.
-        if newest.len() > MAX_CONNECTIONS
-            && let Some(oldest) = newest.pop_front()
-        {
-            oldest.abort();
-        }
+        let slot = slots.take(source.ip());
+        let conversation = converse(service.clone(), stream, source, arrival, slot.in_use.clone());
+        connections.spawn(slot.run(conversation));
     }
 }
 
@@ -135,11 +132,13 @@ async fn converse(
     mut stream: TcpStream,
     source: SocketAddr,
     arrival: Arrival,
+    in_use: Arc<AtomicBool>,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     loop {
         let mut query = vec![0; timeout(IDLE, stream.read_u16()).await??.into()];
         timeout(IDLE, stream.read_exact(&mut query)).await??;
+        in_use.store(true, Ordering::Relaxed);
         let reply = match service.respond(&query, arrival, source.ip(), true) {
             Response::Now(reply) => reply,
             Response::Later(waiting) => waiting.finish().await,

@@ -10,6 +10,8 @@ use crate::records::{self, MAX_LABEL, shorten, under};
 
 /// Short, so that the menus of the room empty soon even if the agent dies with no goodbye.
 const TTL: u32 = 30;
+/// What fits in the largest mDNS packet (RFC 6763, 6.1).
+pub(super) const MAX_TXT_BYTES: usize = 8900;
 /// Class IN with mDNS's bit for "this replaces what you have cached".
 const UNIQUE: DNSClass = DNSClass::Unknown(0x8001);
 

@@ -2,8 +2,10 @@
 
 mod advert;
 mod browse;
-mod mirror;
+mod catalogue;
+mod far;
 mod responder;
+mod socket;
 
 pub use browse::Browser;
 pub use responder::announce_far_services;

@@ -3,51 +3,47 @@
 //! mdns-sd cannot do this: it leaves out every address that is not on the link.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, OpCode};
 use hickory_proto::rr::{DNSClass, RData, Record, RecordType};
-use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
+use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::advert;
-use super::mirror::far_records;
+use super::far::far_records;
+use super::socket::{self, MAX_RECEIVED, PORT};
 use crate::ask::Opening;
 use crate::horizon::View;
 use crate::{NameService, Task};
 
-const PORT: u16 = 5353;
-const GROUP_V4: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 251);
-const GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0xfb);
 const MAX_PACKET: usize = 1440;
 const BROWSE_EVERY: Duration = Duration::from_secs(3);
 /// RFC 6762: announcements are repeated after a second, and no record is multicast more often.
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Mirrors the services that open apertures carry, until the task is dropped.
+/// Announces the services that open apertures carry, until the task is dropped.
 pub fn announce_far_services(service: &NameService, interface: &str) -> io::Result<Task> {
-    let index = nix::net::if_::if_nametoindex(interface)?;
-    let groups = [SocketAddr::from((GROUP_V4, PORT)), SocketAddrV6::new(GROUP_V6, PORT, 0, index).into()];
-    let links = [Link::join(groups[0], interface, index)?, Link::join(groups[1], interface, index)?];
+    let links = socket::join(interface)?.map(|(socket, group)| Link { socket, group, recent: Vec::new() });
     let responder =
-        Responder { links, mirrors: Vec::new(), own: Vec::new(), announced: Vec::new(), repeat: None };
+        Responder { links, far_rooms: Vec::new(), own: Vec::new(), announced: Vec::new(), repeat: None };
     Ok(Task::spawn(responder.run(service.watch())))
 }
 
 struct Responder {
     links: [Link; 2],
-    mirrors: Vec<Mirror>,
+    far_rooms: Vec<FarRoom>,
     own: Vec<Record>,
     announced: Vec<Record>,
     /// When to say again what came and went, with what went.
     repeat: Option<(Instant, Vec<Record>)>,
 }
 
-struct Mirror {
+struct FarRoom {
     opening: Arc<Opening>,
     room: String,
     records: Vec<Record>,
@@ -64,7 +60,7 @@ struct Link {
 impl Responder {
     async fn run(mut self, mut view: watch::Receiver<Arc<View>>) {
         let (sender, mut browsed) = mpsc::channel(4);
-        let (mut v4, mut v6) = (vec![0; 9000], vec![0; 9000]);
+        let (mut v4, mut v6) = (vec![0; MAX_RECEIVED], vec![0; MAX_RECEIVED]);
         view.mark_changed();
         loop {
             let repeat = self.repeat.as_ref().map(|(at, _)| *at);
@@ -79,8 +75,8 @@ impl Responder {
                     self.announce();
                 }
                 Some((opening, records)) = browsed.recv() => {
-                    if let Some(mirror) = self.mirrors.iter_mut().find(|it| Arc::ptr_eq(&it.opening, &opening)) {
-                        mirror.records = records;
+                    if let Some(far_room) = self.far_rooms.iter_mut().find(|it| Arc::ptr_eq(&it.opening, &opening)) {
+                        far_room.records = records;
                         self.announce();
                     }
                 }
@@ -102,15 +98,16 @@ impl Responder {
     }
 
     fn follow(&mut self, open: &[Arc<Opening>], browsed: &mpsc::Sender<(Arc<Opening>, Vec<Record>)>) {
-        self.mirrors.retain(|mirror| open.iter().any(|opening| Arc::ptr_eq(opening, &mirror.opening)));
+        self.far_rooms.retain(|far_room| open.iter().any(|opening| Arc::ptr_eq(opening, &far_room.opening)));
         for opening in open.iter().filter(|opening| opening.zone.is_some()) {
             // Two outer names may lead to one room, whose gateway lists what both carry.
-            if self.mirrors.iter().any(|mirror| mirror.opening.zone == opening.zone) {
+            if self.far_rooms.iter().any(|far_room| far_room.opening.zone == opening.zone) {
                 continue;
             }
             let label = opening.far.suffix.split('.').next().unwrap_or_default();
             let mut titles = (1..).map(|n| if n == 1 { label.to_owned() } else { format!("{n}, {label}") });
-            let room = titles.find(|room| self.mirrors.iter().all(|it| it.room != *room)).unwrap_or_default();
+            let room =
+                titles.find(|room| self.far_rooms.iter().all(|it| it.room != *room)).unwrap_or_default();
             let (far, title, browsed) = (opening.clone(), room.clone(), browsed.clone());
             let _browsing = Task::spawn(async move {
                 loop {
@@ -120,13 +117,13 @@ impl Responder {
                     sleep(BROWSE_EVERY).await;
                 }
             });
-            self.mirrors.push(Mirror { opening: opening.clone(), room, records: Vec::new(), _browsing });
+            self.far_rooms.push(FarRoom { opening: opening.clone(), room, records: Vec::new(), _browsing });
         }
     }
 
     fn announce(&mut self) {
         let mut now: Vec<Record> = Vec::new();
-        for record in self.mirrors.iter().flat_map(|mirror| &mirror.records).chain(&self.own) {
+        for record in self.far_rooms.iter().flat_map(|far_room| &far_room.records).chain(&self.own) {
             if !now.contains(record) {
                 now.push(record.clone());
             }
@@ -163,26 +160,6 @@ impl Drop for Responder {
 }
 
 impl Link {
-    /// Bound to the group, it shares the port with Avahi and takes none of its unicast packets.
-    fn join(group: SocketAddr, interface: &str, index: u32) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(group), Type::DGRAM, None)?;
-        socket.set_nonblocking(true)?;
-        socket.set_reuse_address(true)?;
-        socket.set_reuse_port(true)?;
-        socket.bind_device(Some(interface.as_bytes()))?;
-        socket.bind(&group.into())?;
-        if group.is_ipv4() {
-            socket.join_multicast_v4_n(&GROUP_V4, &InterfaceIndexOrAddress::Index(index))?;
-            socket.set_multicast_loop_v4(false)?;
-            socket.set_multicast_ttl_v4(255)?;
-        } else {
-            socket.join_multicast_v6(&GROUP_V6, index)?;
-            socket.set_multicast_loop_v6(false)?;
-            socket.set_multicast_hops_v6(255)?;
-        }
-        Ok(Self { socket: UdpSocket::from_std(socket.into())?, group, recent: Vec::new() })
-    }
-
     fn answer(&mut self, packet: &[u8], source: SocketAddr, announced: &[Record]) {
         if announced.is_empty() {
             return;

@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use bifrost_names::{Arrival, Config, Listening, NameService, Neighbour};
 
 use super::host::Address;
-use super::plan::{Lan, Relation, Wanted};
+use super::plan::{ALIASES, Lan, Relation, Wanted};
 use crate::health::Warning;
 
 const PORT: u16 = 53;
@@ -20,15 +20,13 @@ pub(super) struct Dns {
     names: NameService,
     own: Option<Listening>,
     sockets: BTreeMap<(Arrival, IpAddr), Listening>,
-    /// The host's resolv.conf and what it names, so that a fault in it is logged only once.
-    resolv_conf: (Vec<u8>, Vec<SocketAddr>),
 }
 
 impl Dns {
     pub fn new(names: NameService) -> Self {
         let listen = |port| names.listen((Ipv4Addr::LOCALHOST, port).into(), Arrival::Loopback);
         let own = listen(OWN_PORT).or_else(|_| listen(0)).ok();
-        Self { names, own, sockets: BTreeMap::new(), resolv_conf: Default::default() }
+        Self { names, own, sockets: BTreeMap::new() }
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -53,11 +51,12 @@ impl Dns {
         }
         let warnings = self.listen(&places, asked);
 
-        let mut upstream = plan.resolvers.clone().unwrap_or_else(|| self.host_resolvers());
+        let mut upstream = plan.resolvers.clone().unwrap_or_else(host_resolvers);
         let at = |arrival| self.sockets.keys().filter(move |key| key.0 == arrival).map(|key| key.1);
         let own = self.addresses();
         upstream.retain(|resolver| !own.contains(resolver));
         let networks = plan.lan.iter().flat_map(Lan::networks);
+        let far = plan.others.iter().map(|other| other.member.zone.prefix.into());
         self.names.configure(Config {
             domain: plan.domain.clone(),
             apex: plan.name.clone(),
@@ -66,19 +65,11 @@ impl Dns {
             public: at(Arrival::Outside).collect(),
             neighbours,
             reserved: plan.others.iter().map(|other| other.member.name.clone()).collect(),
+            reserved_networks: far.chain([ALIASES.into()]).collect(),
             upstream,
             far_port: PORT,
         });
         warnings
-    }
-
-    fn host_resolvers(&mut self) -> Vec<SocketAddr> {
-        let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
-        if text != self.resolv_conf.0 {
-            let resolvers = bifrost_names::resolvers_in(&text);
-            self.resolv_conf = (text, resolvers);
-        }
-        self.resolv_conf.1.clone()
     }
 
     fn listen(&mut self, places: &[(Arrival, IpAddr)], asked: bool) -> Vec<Warning> {
@@ -112,6 +103,12 @@ impl Dns {
         };
         failures.into_iter().map(warning).collect()
     }
+}
+
+fn host_resolvers() -> Vec<SocketAddr> {
+    bifrost_names::resolvers_in(&String::from_utf8_lossy(
+        &std::fs::read("/etc/resolv.conf").unwrap_or_default(),
+    ))
 }
 
 fn neighbours(wanted: &Wanted, host: &[Address]) -> Vec<Neighbour> {

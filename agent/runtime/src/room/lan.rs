@@ -85,8 +85,6 @@ struct Gateway {
     browser: Browser,
     leases: Leases,
     roster: Roster,
-    /// Devices that have been asked what they offer.
-    asked: BTreeSet<String>,
     next_round: Instant,
     pace: Backoff,
     next_advertisement: Instant,
@@ -129,10 +127,9 @@ impl Serving {
             router,
             caller,
             dhcp,
-            browser: Browser::start(interface, heard),
+            browser: Browser::start(interface, heard)?,
             leases: Leases::default(),
             roster: Roster::default(),
-            asked: BTreeSet::new(),
             next_round: Instant::now(),
             pace: Backoff::new(BRISK, CALM),
             next_advertisement: Instant::now(),
@@ -331,14 +328,8 @@ impl Gateway {
         self.reports.names.publish_offers(self.roster.offers().to_vec());
         self.reports.status.lock().devices = self.roster.present();
         self.warnings.send_replace(self.limits_reached());
+        self.browser.set_present(self.roster.addresses().collect());
         for event in self.roster.poll_events(&self.terms.lan) {
-            match &event {
-                Event::Discovered(device) if self.asked.insert(device.mac.clone()) => {
-                    self.browser.ask_again()
-                }
-                Event::Discovered(_) => {}
-                Event::Lost { mac, .. } => _ = self.asked.remove(mac),
-            }
             (self.reports.on_event)(event);
         }
     }

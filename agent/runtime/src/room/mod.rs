@@ -25,7 +25,7 @@ use std::thread::JoinHandle;
 
 use anyhow::Context;
 use bifrost_names::{Config, NameService};
-pub use bifrost_names::{Far, Location, Mapping, Named, Names, Offer, Protocol, Service};
+pub use bifrost_names::{Far, Location, Mapping, Named, Offer, Protocol, Service};
 use bifrost_topology::Slice;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -71,12 +71,6 @@ impl Room {
         self.wanted.send_if_modified(|wanted| std::mem::replace(&mut wanted.plan, plan) != wanted.plan);
     }
 
-    /// Replaces the agent's names and its open apertures, before it returns.
-    pub fn publish(&self, names: Names) {
-        self.names.publish(names);
-        self.update(Vec::new(), Vec::new());
-    }
-
     /// Takes away the `removed` spatial names, and then adds or replaces the `changed` ones, before it returns.
     pub fn update(&self, changed: Vec<Named>, removed: Vec<String>) {
         self.names.update(changed, removed);
@@ -89,7 +83,7 @@ impl Room {
         self.names.clone()
     }
 
-    /// Replaces only the open apertures, before it returns.
+    /// Replaces the open apertures, before it returns.
     pub fn publish_open(&self, open: Vec<Far>) {
         let prefixes: Vec<_> = open.iter().map(|far| far.prefix.into()).collect();
         self.names.publish_open(open);

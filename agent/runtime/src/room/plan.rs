@@ -10,7 +10,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 /// Where far rooms' IPv4 addresses appear.
-const ALIASES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 19, 0, 0), 16);
+pub(super) const ALIASES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 19, 0, 0), 16);
 /// With more far rooms than an advertisement has space for, each is advertised only while it is open.
 const MAX_STANDING_ROUTES: usize = 12;
 

@@ -22,14 +22,16 @@ use tokio::time::{Instant, sleep_until};
 use super::advertise::{ALL_ROUTERS, ROUTER_ADVERTISEMENT, ROUTER_SOLICITATION};
 use super::roster::Mac;
 
-/// dnsmasq pings an address for three seconds before it offers it.
-const FIRST_LOOK: Duration = Duration::from_secs(4);
+/// Servers refuse a wrong address at once, and most ping for a second before they offer one.
+const FIRST_LOOK: Duration = Duration::from_secs(2);
 /// A switch that runs the spanning tree protocol passes nothing for up to 50 s after a cable is plugged in.
 const PROBATION: Duration = Duration::from_secs(60);
 const OFTEN: Duration = Duration::from_secs(6);
 const RARELY: Duration = Duration::from_secs(60);
 /// Three questions go unanswered before another server counts as gone.
 const GONE: Duration = Duration::from_secs(20);
+/// An address for documentation, and so wrong on any network.
+const NOWHERE: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 254);
 const MAX_SIGNS: usize = 4;
 
 /// What has been learnt since the cable was plugged in.
@@ -85,15 +87,15 @@ async fn look(sockets: [UdpSocket; 3], questions: Questions, found: watch::Sende
             std::mem::replace(finding, Finding { looked, rivals, from_the_start }) != *finding
         });
         let pause = match looked {
-            false => FIRST_LOOK / 4,
+            false => FIRST_LOOK / 2,
             true if early || !rivals.is_empty() => OFTEN,
             true => RARELY,
         };
         if asked.is_none_or(|asked| now >= asked + pause) {
             asked = Some(now);
-            for (socket, frame) in sockets.iter().zip(questions.frames()) {
+            for frame in questions.frames().into_iter().flatten() {
                 // A link that is down refuses it, and is surveyed afresh when it comes up.
-                _ = socket.send(&frame.unwrap_or_default()).await;
+                _ = sockets[0].send(&frame).await;
             }
         }
         let [arp, v4, v6] = &mut buffers;
@@ -112,18 +114,23 @@ async fn look(sockets: [UdpSocket; 3], questions: Questions, found: watch::Sende
 }
 
 impl Questions {
-    /// An ARP probe (RFC 5227), a DHCPDISCOVER and a router solicitation. None claims an address.
-    fn frames(&self) -> [Option<Vec<u8>>; 3] {
+    /// An ARP probe (RFC 5227), two questions for DHCP servers, and a router solicitation. None takes an address.
+    fn frames(&self) -> [Option<Vec<u8>>; 4] {
         let (own, everyone) = (self.own.0, [0xff; 6]);
         let request_over_ethernet = [8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
         let arp =
             [&everyone[..], &own, &request_over_ethernet, &own, &[0; 10], &self.gateway.octets()].concat();
 
-        let none = Ipv4Addr::UNSPECIFIED;
-        let mut discover = Message::new_with_id(self.transaction, none, none, none, none, &own);
-        discover.set_flags(Flags::default().set_broadcast());
-        discover.opts_mut().insert(DhcpOption::MessageType(MessageType::Discover));
-        let dhcp = discover.to_vec().ok().and_then(|mut payload| {
+        let dhcp = |kind, address: Option<Ipv4Addr>| {
+            let none = Ipv4Addr::UNSPECIFIED;
+            let mut message = Message::new_with_id(self.transaction, none, none, none, none, &own);
+            message.set_flags(Flags::default().set_broadcast());
+            for option in
+                address.map(DhcpOption::RequestedIpAddress).into_iter().chain([DhcpOption::MessageType(kind)])
+            {
+                message.opts_mut().insert(option);
+            }
+            let mut payload = message.to_vec().ok()?;
             payload.resize(MIN_PACKET_SIZE, 0);
             let (packet, mut frame) = (PacketBuilder::ethernet2(own, everyone), Vec::new());
             packet
@@ -132,12 +139,15 @@ impl Questions {
                 .write(&mut frame, &payload)
                 .ok()?;
             Some(frame)
-        });
+        };
+        // The request goes first, since dnsmasq is deaf for three seconds while it prepares an offer.
+        let (request, discover) =
+            (dhcp(MessageType::Request, Some(NOWHERE)), dhcp(MessageType::Discover, None));
 
         let (packet, mut frame) = (PacketBuilder::ethernet2(own, [0x33, 0x33, 0, 0, 0, 2]), Vec::new());
         let packet =
             packet.ipv6([0; 16], ALL_ROUTERS.octets(), 255).icmpv6_raw(ROUTER_SOLICITATION, 0, [0; 4]);
-        [Some(arp), dhcp, packet.write(&mut frame, &[]).ok().map(|()| frame)]
+        [Some(arp), request, discover, packet.write(&mut frame, &[]).ok().map(|()| frame)]
     }
 
     fn rival_in(&self, frame: &[u8]) -> Option<String> {
@@ -148,11 +158,9 @@ impl Questions {
             (NetSlice::Arp(arp), _) => (arp.sender_protocol_addr() == self.gateway.octets())
                 .then(|| format!("another holder of {} ({sender})", self.gateway)),
             (NetSlice::Ipv4(ip), Some(TransportSlice::Udp(udp))) => {
-                let reply = udp.payload().get(..20)?;
-                // A server for network booting answers too, but offers no address.
-                let offers =
-                    reply[0] == 2 && reply[4..8] == self.transaction.to_be_bytes() && reply[16..] != [0; 4];
-                offers.then(|| format!("another DHCP server ({})", ip.header().source_addr()))
+                let reply = udp.payload().get(..8)?;
+                (reply[0] == 2 && reply[4..] == self.transaction.to_be_bytes())
+                    .then(|| format!("another DHCP server ({})", ip.header().source_addr()))
             }
             (NetSlice::Ipv6(ip), Some(TransportSlice::Icmpv6(icmp))) => {
                 let source: Ipv6Addr = ip.header().source_addr();

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use rtnetlink::RouteMessageBuilder;
 use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteMetric};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteFlags, RouteMessage, RouteMetric};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use tun_rs::{DeviceBuilder, SyncDevice};
 
@@ -63,10 +63,13 @@ impl Interface {
 
     /// Puts a route back if the kernel has lost it or its source, as it does with the address that is the source.
     pub fn restore_route(&self, route: Route) -> io::Result<()> {
-        let question = RouteMessageBuilder::<IpAddr>::new()
+        let mut question = RouteMessageBuilder::<IpAddr>::new()
             .destination_prefix(route.to.network(), route.to.max_prefix_len())
-            .map_err(io::Error::other)?;
-        let taken = match self.exchange(RouteNetlinkMessage::GetRoute(question.build()), 0)? {
+            .map_err(io::Error::other)?
+            .build();
+        // The route itself, and not what the kernel would make of it for one packet.
+        question.header.flags = RouteFlags::FibMatch;
+        let taken = match self.exchange(RouteNetlinkMessage::GetRoute(question), 0)? {
             NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewRoute(taken)) => taken.attributes,
             _ => Vec::new(),
         };

@@ -181,6 +181,12 @@ fn the_room_answers_as_dnsmasq_does() {
                 packet.options.iter().find(|(code, _)| *code == 61).map(|(_, value)| value.clone());
             assert_eq!(ours.options.remove(&61), identifier, "{what}");
             theirs.options.remove(&61);
+            if what.starts_with("it renews") {
+                // dnsmasq takes a random while off a renewal's T1 and T2.
+                for code in [58, 59] {
+                    assert!(ours.options.remove(&code).unwrap() >= theirs.options.remove(&code).unwrap());
+                }
+            }
         }
         if ours != theirs {
             differences.push(format!("{what}:\n  ours   {ours:?}\n  theirs {theirs:?}"));

@@ -133,14 +133,14 @@ fn only_the_device_with_the_declared_mac_is_reached_from_afar() {
 
 #[test]
 #[ignore = "slow: waits for mDNS browsing to start afresh"]
-fn a_device_that_floods_mdns_is_forgotten_and_others_are_heard_again() {
+fn a_device_that_floods_mdns_does_not_keep_others_from_being_heard() {
     if !bed::need(&Avahi::PROGRAMS) {
         return;
     }
     let Some(bed) = Bed::up(&two_rooms(""), &[]) else { return };
     let flooder = bed.udp(LAPTOP, 5353);
     let mut hosts = 0..200_000u32;
-    bed::wait_for("the agent forgets", || {
+    bed::wait_for("the agent starts afresh", || {
         let mut packet = vec![0, 0, 0x84, 0, 0, 0, 0, 40, 0, 0, 0, 0];
         for _ in 0..10 {
             packet.truncate(12);
@@ -161,5 +161,17 @@ fn a_device_that_floods_mdns_is_forgotten_and_others_are_heard_again() {
     bed::wait_for("its offer is heard", || {
         node(&bed, ROOM, "mac:02:00:00:00:00:05")
             .is_some_and(|node| node.to_string().contains("_raop._tcp/7000"))
+    });
+}
+
+#[test]
+fn one_announcement_is_enough_to_list_what_a_device_offers() {
+    let Some(bed) = Bed::up(&two_rooms(""), &[]) else { return };
+    plug_in(&bed, "gadget", ROOM, "02:00:00:00:00:05");
+    bed::wait_for("it has an address", || own_address(&bed, "gadget", "-6").is_some());
+    super::announce(&bed, "gadget", own_address(&bed, "gadget", "-6").unwrap(), "Gadget", &["a=b".into()]);
+    bed::wait_for("its node tells what it offers", || {
+        node(&bed, ROOM, "mac:02:00:00:00:00:05")
+            .is_some_and(|node| node.to_string().contains("_googlecast._tcp/8009"))
     });
 }

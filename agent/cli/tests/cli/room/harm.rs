@@ -32,7 +32,7 @@ fn with_crossed_cables_the_agent_serves_nothing_and_says_why_until_they_are_swap
         return;
     }
     let Some(bed) = Bed::up_with(&two_rooms(""), &[], |options| options.start = false) else { return };
-    let router = router(&bed, "--dhcp-range=192.168.1.50,192.168.1.99");
+    let router = router(&bed, "--dhcp-authoritative --dhcp-range=192.168.1.50,192.168.1.99");
     bed.start("hq");
     bed.start(ROOM);
     bed.add_host("desk", Attach::Lan(ROOM.into()));
@@ -62,17 +62,18 @@ fn with_crossed_cables_the_agent_serves_nothing_and_says_why_until_they_are_swap
 }
 
 #[test]
-fn an_ipv6_router_or_a_holder_of_the_gateways_address_is_reason_enough() {
+fn an_ipv6_router_a_slow_server_and_a_holder_of_the_gateways_address_are_each_noticed() {
     if !bed::need(&["dnsmasq"]) {
         return;
     }
     let topology = two_rooms(r#", ipv4 = "192.168.1.0/24""#);
     let Some(bed) = Bed::up_with(&topology, &[], |options| options.start = false) else { return };
-    let _router = router(&bed, "--dhcp-range=fd99::,ra-only");
+    let _router = router(&bed, "--dhcp-range=fd99::,ra-only --dhcp-range=192.168.1.50,192.168.1.99");
     // What an agent that did not look has left behind.
     bed.sh(ROOM, "ip address add 192.168.1.1/24 dev eth1");
     bed.start(ROOM);
     wait_for_warning(&bed, "another holder of 192.168.1.1");
+    wait_for_warning(&bed, "another DHCP server");
     wait_for_warning(&bed, "another IPv6 router (fe80::");
     assert_eq!(addresses(&bed), "");
 }

@@ -59,6 +59,26 @@ fn apply(bed: &Bed, topology: &str) {
     bed.bifrost("hq", &["apply", "--yes", "--topology", topology, "--key", key, "--address-book", book]);
 }
 
+/// Announces a Cast receiver in mDNS once, as a device would that answers no question.
+fn announce(bed: &Bed, host: &str, address: IpAddr, instance: &str, txt: &[String]) {
+    let IpAddr::V6(address) = address else { panic!("{address} is not IPv6") };
+    let counted = |text: &str| [&[text.len() as u8], text.as_bytes()].concat();
+    let (kind, name) = (&b"\x0b_googlecast\x04_tcp\x05local\0"[..], &b"\x06gadget\x05local\0"[..]);
+    let instance = [&counted(instance), kind].concat();
+    let record = |name: &[u8], code: u8, data: &[u8]| {
+        let flush = if code == 12 { 0 } else { 0x80 };
+        [name, &[0, code, flush, 1, 0, 0, 0, 120], &(data.len() as u16).to_be_bytes(), data].concat()
+    };
+    let announcement = [
+        vec![0, 0, 0x84, 0, 0, 0, 0, 4, 0, 0, 0, 0],
+        record(kind, 12, &instance),
+        record(&instance, 33, &[&[0, 0, 0, 0, 0x1f, 0x49], name].concat()),
+        record(&instance, 16, &txt.iter().flat_map(|string| counted(string)).collect::<Vec<_>>()),
+        record(name, 28, &address.octets()),
+    ];
+    bed.udp(host, 5353).send_to(&announcement.concat(), "[ff02::fb]:5353").unwrap();
+}
+
 /// The data of the answers, one to a line.
 fn dig(bed: &Bed, host: &str, question: &str) -> String {
     let output = bed.exec(host, &["sh", "-c", &format!("dig +short +tries=1 +time=2 {question}")]);

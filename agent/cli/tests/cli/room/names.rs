@@ -134,3 +134,48 @@ fn listen_to_mdns(bed: &Bed, host: &str) -> UdpSocket {
     socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     socket
 }
+
+#[test]
+fn long_names_and_a_long_txt_record_reach_the_far_menu_whole() {
+    if !bed::need(&Avahi::PROGRAMS) {
+        return;
+    }
+    let Some(bed) = Bed::meeting() else { return };
+    let laptop = Avahi::start(&bed, bed::LAPTOP, "laptop");
+    let txt: Vec<_> = (0..10).map(|key| format!("k{key}={}", "v".repeat(142))).collect();
+    // Avahi cannot send so long a record.
+    for side in ["left", "right"] {
+        super::announce(&bed, DISPLAY, bed.address(DISPLAY), &format!("{}-{side}", "n".repeat(55)), &txt);
+    }
+    bed.quorum();
+    bed::wait_for("both are in the menu", || {
+        let menu = laptop.browse("_googlecast._tcp");
+        let whole = menu.iter().filter(|entry| txt.iter().all(|string| entry.contains(string)));
+        whole.map(|entry| entry.split(';').nth(3)).collect::<std::collections::BTreeSet<_>>().len() == 2
+    });
+}
+
+#[test]
+fn a_link_local_resolver_is_reached_by_the_interface_that_resolv_conf_names() {
+    if !bed::need(&["dig", "dnsmasq"]) {
+        return;
+    }
+    let Some(bed) = Bed::up_with(&two_rooms(""), &[], |options| options.start = false) else { return };
+    bed.add_host("router", Attach::Backbone);
+    bed.sh("router", "ip address add fe80::53/64 dev eth0");
+    let dnsmasq = "exec dnsmasq -d -C /dev/null -R --host-record=www.example.org,203.0.113.7 2>/dev/null";
+    let _router = bed.spawn("router", &["sh", "-c", dnsmasq]);
+    // Without its interface, the address would be looked for in the room.
+    bed.sh(ROOM, "ip route add fe80::/64 dev eth1 metric 1");
+    let conf = bed.dir().join("resolv.conf");
+    std::fs::write(&conf, "nameserver fe80::53%eth0\n").unwrap();
+    let agent = format!(
+        "mount --bind {} /etc/resolv.conf; exec {} agent {} --place {ROOM} --state {}",
+        conf.display(),
+        bed::BIFROST,
+        bed.topology().display(),
+        bed.host(ROOM).state.unwrap().display()
+    );
+    let _agent = bed.spawn(ROOM, &["unshare", "--mount", "sh", "-ec", &agent]);
+    assert_eq!(dig_afar(&bed, LAPTOP, "www.example.org"), "203.0.113.7");
+}

@@ -227,3 +227,14 @@ fn one_that_cannot_start_rolls_its_react_back_or_raises_an_alarm() {
     });
     assert!(bed.bifrost(ROOM, &["why", "greet"]).contains("would take that for an option"));
 }
+
+#[test]
+fn a_service_gets_its_addresses_back_when_the_kernel_loses_them() {
+    let Some(bed) = up(&site(&probe("probe", "")), WHILE_OCCUPIED) else { return };
+    bed.bifrost(ROOM, &["enter", "ada"]);
+    let both = addresses(&wait_until(&bed, ROOM, "ready"));
+    bed.sh(ROOM, "ip address flush dev eth1; ip link set eth1 down");
+    for address in both {
+        wait_for("it is reached again", || bed.connect(LAPTOP, SocketAddr::new(address, 80)).is_ok());
+    }
+}

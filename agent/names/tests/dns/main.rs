@@ -8,8 +8,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use bifrost_names::{
-    Arrival, Config, Far, Listening, Location, Mapping, NameService, Named, Names, Neighbour, Offer,
-    Protocol, Service,
+    Arrival, Config, Far, Listening, Location, Mapping, NameService, Named, Neighbour, Offer, Protocol,
+    Service,
 };
 use hickory_proto::op::Message;
 
@@ -28,6 +28,8 @@ macro_rules! need_dig {
         }
     };
 }
+
+mod forwarding;
 
 /// An agent with a socket for each way that a query can arrive.
 struct Agent {
@@ -60,7 +62,7 @@ impl Agent {
     /// A room with a display whose `cast` is carried by `av`, and a microphone that nothing carries.
     fn room(apex: &str, zone: u8) -> Self {
         let agent = Self::new(apex, zone);
-        agent.service.publish(Names { local: devices(apex, zone), open: vec![] });
+        agent.service.update(devices(apex, zone), vec![]);
         agent
     }
 
@@ -232,7 +234,7 @@ fn a_far_room_cannot_point_a_name_at_an_address_that_is_not_its_own() {
     let (london, paris) = meeting("av");
     let mut local = devices(PARIS, 2);
     local[0].addresses = vec!["fd01::3".parse().unwrap(), [192, 168, 1, 1].into()];
-    paris.service.publish(Names { local, open: vec![far("av", LONDON, "::1/128")] });
+    paris.service.update(local, vec![]);
     for kind in ["AAAA", "A"] {
         assert_eq!(dig(&london.inside, &format!("display.{PARIS} {kind}")), [""; 0]);
     }
@@ -270,7 +272,7 @@ fn the_tree_leads_to_exposed_names_and_to_no_others() {
     paris.change(|config| config.neighbours = vec![far_room.as_neighbour(false), london.as_neighbour(false)]);
     let mut local = devices(PARIS, 2);
     local[1].exposed = true;
-    far_room.service.publish(Names { local, open: vec![] });
+    far_room.service.update(local, vec![]);
 
     for asker in [&room.inside, &london.outside, &far_room.outside] {
         assert_eq!(dig(asker, &format!("mic.{PARIS} AAAA")), ["fd02::3"]);
@@ -280,7 +282,7 @@ fn the_tree_leads_to_exposed_names_and_to_no_others() {
     assert!(referral.contains(&format!("{PARIS}. 5 IN NS _ns.{PARIS}.")), "{referral}");
     assert!(referral.contains(&format!("_ns.{PARIS}. 5 IN A 127.0.0.12")), "{referral}");
 
-    far_room.service.publish(Names { local: devices(PARIS, 2), open: vec![] });
+    far_room.service.update(devices(PARIS, 2), vec![]);
     assert_eq!(dig(&room.inside, &format!("mic.{PARIS} AAAA")), NO_SUCH_NAME);
     drop(paris);
     assert_eq!(dig(&room.inside, &format!("mic.{PARIS} AAAA")), NO_SUCH_NAME);
@@ -297,7 +299,7 @@ fn other_names_go_upstream_for_the_room_and_for_nobody_else() {
         ..Named::default()
     };
     let local = ["www.example.org", "secret.acme.internal"].map(known).into();
-    upstream.service.publish(Names { local, open: vec![] });
+    upstream.service.update(local, vec![]);
     paris.change(|config| config.upstream = vec![upstream.inside.address()]);
 
     assert_eq!(dig(&paris.inside, "www.example.org A"), ["203.0.113.7"]);
@@ -318,7 +320,7 @@ fn a_long_answer_is_truncated_over_udp_and_whole_over_tcp_however_many_connectio
     let room = Agent::new(LONDON, 1);
     let addresses = (0..100).map(|host| IpAddr::from([0xfd01, 0, 0, 0, 0, 0, 1, host])).collect();
     let many = Named { name: format!("many.{LONDON}"), addresses, ..Named::default() };
-    room.service.publish(Names { local: vec![many], open: vec![] });
+    room.service.update(vec![many], vec![]);
     let _idle: Vec<_> = (0..100).map(|_| TcpStream::connect(room.inside.address()).unwrap()).collect();
     assert!(dig_in_full(room.inside.address(), "+noedns +ignore many AAAA").contains(" tc "));
     assert_eq!(dig(&room.inside, "+noedns many AAAA").len(), 100);
@@ -370,9 +372,9 @@ fn a_repeated_query_follows_every_change_and_never_crosses_the_horizon() {
         assert_eq!(dig(&room.inside, &question), ["fd01::2"]);
         assert_eq!(dig(&room.outside, &question), NO_SUCH_NAME);
     }
-    room.service.publish(Names::default());
+    room.service.update(vec![], vec![format!("display.{LONDON}")]);
     assert_eq!(dig(&room.inside, &question), NO_SUCH_NAME);
-    room.service.publish(Names { local: devices(LONDON, 1), open: vec![] });
+    room.service.update(devices(LONDON, 1), vec![]);
     assert_eq!(dig(&room.inside, &question), ["fd01::2"]);
 }
 

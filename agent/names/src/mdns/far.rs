@@ -3,13 +3,12 @@
 use hickory_proto::rr::rdata::SRV;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
-use super::advert::advert;
+use super::advert::{MAX_TXT_BYTES, advert};
 use crate::ask::{Heard, Opening};
-use crate::records::{self, clip};
+use crate::records::{self, MAX_LABEL, clip, shorten};
 
 const MAX_SERVICES: usize = 32;
 const MAX_ADDRESSES: usize = 4;
-const MAX_TXT_BYTES: usize = 1300;
 
 /// The records to announce, or `None` if the far gateway did not answer. `room` tells far rooms apart in a menu.
 pub(super) async fn far_records(opening: &Opening, room: &str) -> Option<Vec<Record>> {
@@ -53,11 +52,11 @@ fn renamed(
     }
     // The far room chooses only the start of each name, so it cannot take the name of a device here.
     let ending = format!(" ({})", clip(room, 30));
-    let title = format!("{}{ending}", clip(&String::from_utf8_lossy(title), 63 - ending.len()));
+    let title = format!("{}{ending}", shorten(&String::from_utf8_lossy(title), MAX_LABEL - ending.len()));
     let depth = service.target.iter().len().checked_sub(opening.zone.as_ref()?.iter().len())?;
     let device: Vec<_> = service.target.iter().take(depth.max(1)).map(String::from_utf8_lossy).collect();
     let [_, _, high, low, ..] = opening.far.prefix.addr().segments();
-    let host = format!("{}-{high:04x}{low:04x}", clip(&device.join("-"), 54));
+    let host = format!("{}-{high:04x}{low:04x}", shorten(&device.join("-"), 54));
     let txt = txt.filter(|txt| match txt {
         RData::TXT(txt) => txt.txt_data.iter().map(|string| string.len() + 1).sum::<usize>() <= MAX_TXT_BYTES,
         _ => false,
