@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::io::ErrorKind;
-use std::os::unix::net;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -14,7 +13,6 @@ use tokio::runtime::Runtime;
 use tokio::task::LocalSet;
 
 use super::transport::{VERSION, system};
-use crate::socket::by_short_path;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -41,7 +39,7 @@ macro_rules! report {
 impl Client {
     /// Connects to the agent that listens on `socket`.
     pub fn connect(socket: &Path) -> Result<Self> {
-        let stream = by_short_path(socket, |path| net::UnixStream::connect(path)).map_err(|error| {
+        let stream = crate::socket::connect(socket).map_err(|error| {
             let remedy = match error.kind() {
                 ErrorKind::PermissionDenied => "Run this as the agent's user, or with sudo",
                 _ => "Start one with `bifrost agent`, or name its socket with `--socket`",
