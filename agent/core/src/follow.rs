@@ -12,7 +12,7 @@ use crate::doubt::Cause;
 use crate::heads::{self, Change, Recount};
 use crate::presence::{AUTHORIZED, EXPIRES};
 use crate::report::{News, Warning};
-use crate::state::{Core, MEMORY, OWN_FAULT};
+use crate::state::{Core, OWN_FAULT};
 use crate::{devices, naming, services};
 
 /// Roll-backs that start effects that fail in turn are followed for this many rounds.
@@ -150,11 +150,9 @@ impl Core {
 
     /// Gives the edits that people need as a result.
     fn absorb(&mut self, outcome: Outcome) -> Vec<Edit> {
-        let Outcome { changes, declared, observed, memory_changed, started, ended, alarms, acts } = outcome;
+        let Outcome { changes, declared, observed, remembered, started, ended, alarms, acts } = outcome;
         self.facts.record(&declared, &mut self.outbox.batch);
-        if memory_changed {
-            self.outbox.batch.put(MEMORY, &self.engine.memory());
-        }
+        crate::memory::store(remembered, &mut self.outbox.batch);
         let mut edits: Vec<Edit> = observed.iter().flat_map(|edit| self.note_reaction(edit)).collect();
         if declared.iter().any(|edit| matches!(edit, Edit::Move { .. } | Edit::Remove { .. })) {
             edits.extend(self.follow_places(&changes));

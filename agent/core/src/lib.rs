@@ -24,6 +24,7 @@ mod doubt;
 mod facts;
 mod handover;
 mod heads;
+mod memory;
 mod naming;
 mod placeholders;
 mod presence;

@@ -14,12 +14,13 @@ use crate::doubt::Cause;
 use crate::facts::Facts;
 use crate::handover::Handover;
 use crate::heads::{Change, Heads};
+use crate::memory;
 use crate::output::Output;
 use crate::presence::Presence;
 use crate::reactions::Reactions;
 use crate::records::{Records, read_under};
 use crate::report::{Backup, News, Restored};
-use crate::state::{Core, MEMORY, OWN_FAULT};
+use crate::state::{Core, OWN_FAULT};
 
 /// The record that says whose facts a store holds.
 const PLACE: &str = "place";
@@ -61,7 +62,7 @@ impl Core {
         let Start { mut slice, records, clock_trusted, fingerprint } = start;
         let (program, base, lean) = compile(&mut slice)?;
         let stored = || -> Result<(Self, Memory, Option<String>)> {
-            let core = Self {
+            let mut core = Self {
                 now,
                 untrusted_since: (!clock_trusted).then_some(now),
                 slice: lean,
@@ -90,11 +91,8 @@ impl Core {
                 tunnels: Default::default(),
                 outbox: Default::default(),
             };
-            Ok((
-                core,
-                read_under(records, MEMORY)?.remove("").unwrap_or_default(),
-                read_under(records, PLACE)?.remove(""),
-            ))
+            let memory = memory::load(records, &mut core.outbox.batch)?;
+            Ok((core, memory, read_under(records, PLACE)?.remove("")))
         };
         let (mut core, memory, place) = match stored() {
             Ok(stored) => stored,
@@ -157,7 +155,7 @@ impl Core {
             "the backup changes what only the topology or a sighting may"
         );
         let skipped = self.facts.replace(self.facts.base().clone(), &backup.edits, &mut self.outbox.batch);
-        self.outbox.batch.put(MEMORY, &backup.memory);
+        memory::store(backup.memory.changes_since(&self.engine.memory()), &mut self.outbox.batch);
         self.rebuild(self.engine.program().clone(), backup.memory);
         Ok(Restored { restored: backup.edits.len() - skipped, skipped })
     }
@@ -182,7 +180,6 @@ impl Core {
             doubts: doubts.clone(),
             progress,
             clock_untrusted: !self.trusts_clock(),
-            ..Restart::default()
         };
         let mut outcome;
         (self.engine, outcome) = Engine::restore(program, self.facts.graph().clone(), restart, self.now);

@@ -30,8 +30,6 @@ use crate::services::Services;
 use crate::shown::Shown;
 use crate::views::Views;
 
-/// The record that holds the rules' memory.
-pub const MEMORY: &str = "memory";
 /// The key, among a core's faults, of one that it found itself. A new topology ends it.
 pub const OWN_FAULT: &str = "";
 

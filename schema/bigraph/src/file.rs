@@ -125,6 +125,11 @@ impl Graph {
         }
     }
 
+    /// Like [`spec`](Self::spec), with its name as it was written and not as a label.
+    pub fn spec_as_written(&self, node: NodeId) -> NodeSpec {
+        NodeSpec { name: self.given_name(node).map(|_| self.written_name(node).into()), ..self.spec(node) }
+    }
+
     /// A node and all inside it as a file of its own, with their part of each link.
     pub fn subtree_file(&self, top: NodeId) -> GraphFile {
         let mut file = self.extract(&[top], false);

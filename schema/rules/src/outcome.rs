@@ -5,7 +5,7 @@ use std::fmt;
 use bifrost_bigraph::Edit;
 use serde::{Deserialize, Serialize};
 
-use crate::{Act, Effect};
+use crate::{Act, Effect, Memory};
 
 /// Whether an edit outlives the agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +27,8 @@ pub struct Outcome {
     /// What `react` rules and their roll-backs did to observed nodes, such as people. To make that outlast
     /// a restart, give these in [`Restart::observed`](crate::Restart::observed), after the sightings.
     pub observed: Vec<Edit>,
-    /// Whether [`Engine::memory`](crate::Engine::memory) must be stored with them.
-    pub memory_changed: bool,
+    /// The [parts](Memory::parts) of the engine's memory to store with them, in order. A None is to be removed.
+    pub remembered: Vec<(String, Option<Memory>)>,
     /// Effects that are now wanted.
     pub started: Vec<Effect>,
     /// Effects that are no longer wanted. Withdraw these first.

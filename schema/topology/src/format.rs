@@ -37,7 +37,7 @@ impl Slice {
             .values()
             .any(|person| person.props.get("expires").is_some_and(|it| it.ty() == Type::Time))
         {
-            found.insert("a person's `expires`".into());
+            found.insert("people.*.expires".into());
         }
         found.extend(self.program().iter().flat_map(|program| program.novelties()).map(String::from));
         found

@@ -129,8 +129,8 @@ impl<'a> Meanings<'a> {
                 "to end their authority then, call it `expires`",
             ));
         }
-        // A declared property is given its type, or refused.
-        if self.declared.contains(key) {
+        // A declared property is given its type for the rules, but the agent reads `expires` from the record.
+        if self.declared.contains(key) && key != "expires" {
             return None;
         }
         if value.as_str().is_some_and(looks_like_a_date) {

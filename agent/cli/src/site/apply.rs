@@ -77,10 +77,14 @@ impl Apply {
             );
         }
         description += &changes::novelties(parcels.values().map(|parcel| &parcel.slice), &changes);
+        let expiries =
+            changes::expiries(parcels.values().map(|parcel| &parcel.slice), jiff::Timestamp::now());
         if !json {
-            print!("{description}");
+            print!("{description}{expiries}");
         } else if !self.yes && !self.dry_run {
-            eprint!("{description}");
+            eprint!("{description}{expiries}");
+        } else {
+            eprint!("{expiries}");
         }
         if self.dry_run {
             if json {

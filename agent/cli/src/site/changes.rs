@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bifrost_topology::Slice;
+use bifrost_topology::{Person, Slice};
+use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -87,6 +88,23 @@ pub fn novelties<'a>(slices: impl Iterator<Item = &'a Slice>, changes: &[Change]
         format!("The first release lacks `{new}`, and would refuse this version at: {}\n", places.join(", "))
     };
     groups.into_iter().map(line).collect()
+}
+
+/// Names everyone whose `expires` has ended their authority, or will. The earliest comes first.
+pub fn expiries<'a>(slices: impl Iterator<Item = &'a Slice>, now: Timestamp) -> String {
+    let end = |(name, person): (&'a String, &'a Person)| match (
+        person.props.get("authorized")?.as_bool()?,
+        person.props.get("expires")?,
+    ) {
+        (true, bifrost_bigraph::Value::Time(end)) => Some((*end, name)),
+        _ => None,
+    };
+    let ends: BTreeSet<_> = slices.flat_map(|slice| &slice.people).filter_map(end).collect();
+    let line = |(end, name): (Timestamp, &String)| {
+        let verb = if end <= now { "has been a visitor since" } else { "becomes a visitor at" };
+        format!("By `expires`, {name} {verb} {end}.\n")
+    };
+    ends.into_iter().map(line).collect()
 }
 
 fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {

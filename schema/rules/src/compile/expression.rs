@@ -19,6 +19,9 @@ const HANDS: [(&str, Hand, Type); 4] = [
     ("weekday", Hand::Weekday, Type::Text),
 ];
 
+/// The most constants that a misspelt one is compared with, so that a huge file is still answered at once.
+const SUGGESTED: usize = 500;
+
 /// Name, meaning and number of arguments.
 const FUNCTIONS: [(&str, Function, usize); 4] = [
     ("len", Function::Length, 1),
@@ -141,7 +144,7 @@ impl Compiler<'_> {
             Form::Literal(value) => {
                 if value.ty() == Type::Duration && !is_first_release_duration(&self.source.text[span.clone()])
                 {
-                    self.novelties.insert("a duration with spaces or long units");
+                    self.novelties.insert("durations like 90 min");
                 }
                 Ok(Typed::constant(value.clone()))
             }
@@ -176,7 +179,7 @@ impl Compiler<'_> {
 
     /// A window that ends earlier in the day than it starts runs over midnight.
     fn between(&mut self, window: &[syntax::Expr; 3], span: &Span, scope: &Scope) -> Checked<Typed> {
-        self.novelties.insert("`between`");
+        self.novelties.insert("between");
         let [time, from, to] = window.each_ref().map(|part| self.expression(part, scope));
         let (time, from, to) = (time?, from?, to?);
         // The ends are each used twice, so nesting would double the size of the rule at each level.
@@ -316,8 +319,12 @@ impl Compiler<'_> {
             // Finding the nearest name looks at every constant, which is not worth it for an error that is dropped.
             _ if self.faults.is_full() => Err(Reported),
             _ => {
-                let known =
-                    self.constants.keys().map(SmolStr::as_str).chain(reserved().map(|word| word as &str));
+                let known = self
+                    .constants
+                    .keys()
+                    .take(SUGGESTED)
+                    .map(SmolStr::as_str)
+                    .chain(reserved().map(|word| word as &str));
                 let help = match bifrost_source::nearest(text, known) {
                     Some(near) => format!("did you mean `{near}`?"),
                     None => format!("declare it with `const {text} = …;`, or put text in quotes"),

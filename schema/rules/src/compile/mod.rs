@@ -135,7 +135,7 @@ impl<'a> Compiler<'a> {
         self.look_for_slips(written, &left, &clauses.actions);
         self.doubt_nets(&mut left);
         left.shape.takes_possible = written.kind == RuleKind::Invariant || written.even_in_doubt.is_some();
-        self.novelties.extend(written.even_in_doubt.as_ref().map(|_| "`even in doubt`"));
+        self.novelties.extend(written.even_in_doubt.as_ref().map(|_| "even in doubt"));
         let mut rewrite = self.right(written, &left, &clauses.actions);
         for (action, name, expr) in clauses.arguments {
             rewrite.arguments.push((action, name, rewrite.values.len()));

@@ -57,7 +57,7 @@ impl Compiler<'_> {
         if let Some(declared) =
             self.controls.key(&word.text).and_then(|key| self.controls.property(control, key))
         {
-            self.novelties.extend((self.doubt == Some(declared.key)).then_some("the property `doubt`"));
+            self.novelties.extend((self.doubt == Some(declared.key)).then_some("doubt"));
             return Ok((Field::Property(declared.key), Some(declared.ty)));
         }
         let refined = self.refinements(control).flat_map(|control| self.controls.properties(control));
@@ -66,7 +66,7 @@ impl Compiler<'_> {
         let is_own = |name: &String| name == WRITTEN_NAME;
         let in_graph = self.context.iter().flat_map(|context| &context.properties);
         if word.text == WRITTEN_NAME && !known.iter().chain(in_graph).any(is_own) {
-            self.novelties.insert("`written_name`");
+            self.novelties.insert(WRITTEN_NAME);
             return Ok((Field::WrittenName, Some(Type::Text)));
         }
         known.extend(

@@ -1,6 +1,6 @@
 //! Lasting edits to the graph, and which of them are to be stored.
 
-use bifrost_bigraph::{Edit, Error, NodeId, NodeSpec};
+use bifrost_bigraph::{Edit, Error, NodeId};
 
 use super::Engine;
 use super::cells::{Content, Link};
@@ -59,7 +59,10 @@ impl Engine {
             self.origins.put(node, Some(origin));
         }
         if lasting {
-            self.record(Edit::Add(self.graph().spec(node)), [Some(node), self.graph().parent(node)]);
+            self.record(
+                Edit::Add(self.graph().spec_as_written(node)),
+                [Some(node), self.graph().parent(node)],
+            );
         }
     }
 
@@ -121,8 +124,7 @@ impl Engine {
         let ports = graph.ports(node).map(|(port, link)| Content::link(graph, port, Some(link)));
         let covered = self.layers.of(node).iter().filter(|(layer, _)| layer.3.is_none());
         let contents = ports.chain(covered.map(|(_, content)| content.clone()));
-        let name = graph.given_name(node).map(|_| graph.written_name(node).into());
-        [Edit::Add(NodeSpec { name, ..graph.spec(node) })]
+        [Edit::Add(graph.spec_as_written(node))]
             .into_iter()
             .chain(contents.map(move |content| content.edit(graph, node)))
     }

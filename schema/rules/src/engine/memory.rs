@@ -1,5 +1,6 @@
 //! What must outlast a restart, and a digest of the whole state.
 
+use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bifrost_bigraph::{Edit, Value};
@@ -33,8 +34,6 @@ pub struct Restart {
     pub memory: Memory,
     /// Observations that still stand. Those that no longer apply are skipped.
     pub observed: Vec<Edit>,
-    /// The ids of places that are in doubt, beside `doubts`.
-    pub unwatched: Vec<String>,
     /// What is in doubt.
     pub doubts: Vec<Doubt>,
     /// The last [`Engine::progress`], if the agent has only been given a new program or graph.
@@ -73,26 +72,89 @@ fn known_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Er
     }
 }
 
+impl Memory {
+    /// One for each match and each owner, with a key. Stored apart, they let an event write only what it changed.
+    /// [`collect`](Iterator::collect) joins them again.
+    pub fn parts(&self) -> impl Iterator<Item = (String, Self)> {
+        let fired = self.fired.iter().map(|it| (it.key(), Self::of_match(it.clone())));
+        fired.chain(self.owners.iter().map(|it| (owner_key(&it.node), Self::of_owner(it.clone()))))
+    }
+
+    /// The parts to write and to remove, in a store that holds those of `old`.
+    pub fn changes_since(&self, old: &Self) -> Vec<(String, Option<Self>)> {
+        let mut gone: BTreeMap<_, _> = old.parts().collect();
+        let changed = self.parts().filter(|(key, part)| gone.remove(key).as_ref() != Some(part));
+        let changed: Vec<_> = changed.map(|(key, part)| (key, Some(part))).collect();
+        changed.into_iter().chain(gone.into_keys().map(|key| (key, None))).collect()
+    }
+
+    fn of_match(fired: Match) -> Self {
+        Self { fired: vec![fired], ..Self::default() }
+    }
+
+    fn of_owner(owner: Owner) -> Self {
+        Self { owners: vec![owner], ..Self::default() }
+    }
+}
+
+impl FromIterator<Self> for Memory {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        let mut whole = Self::default();
+        for part in parts {
+            whole.fired.extend(part.fired);
+            whole.owners.extend(part.owners);
+        }
+        whole.fired.sort_unstable();
+        whole.owners.sort_unstable_by(|a, b| a.node.cmp(&b.node));
+        whole
+    }
+}
+
+impl Match {
+    /// No id or name has a control character, so a tab keeps them apart.
+    fn key(&self) -> String {
+        format!("fired/{}\t{}", self.rule, self.nodes.join("\t"))
+    }
+}
+
+fn owner_key(node: &str) -> String {
+    format!("owner/{node}")
+}
+
 impl Engine {
-    /// What to store whenever an outcome says that it has changed.
+    /// The whole memory, for a backup or the next engine. Each outcome says which parts of it have changed.
     pub fn memory(&self) -> Memory {
-        let named = |key: &MatchKey| Match {
-            rule: self.rule(key).name.clone(),
-            nodes: key.ids().map(Into::into).collect(),
-        };
-        let mut fired: Vec<_> = self.instances_of(RuleKind::React).map(|(key, _)| named(key)).collect();
+        let fired = self.instances_of(RuleKind::React).map(|(key, _)| Memory::of_match(self.named(key)));
         let shown = self.owned.iter().map(|(node, owned)| (self.graph().id(*node), &**owned));
-        let owners = shown.chain(self.hidden().flat_map(Hidden::owners)).map(|(id, owned)| Owner {
-            node: id.into(),
-            made_by: named(&owned.key),
-            place: owned.place.clone(),
-            actions: owned.actions.clone(),
-            undo: owned.undo.clone(),
-        });
-        let mut owners: Vec<_> = owners.collect();
-        fired.sort_unstable();
-        owners.sort_unstable_by(|a, b| a.node.cmp(&b.node));
-        Memory { format: FORMAT, fired, owners }
+        let owners = shown.chain(self.hidden().flat_map(Hidden::owners));
+        fired.chain(owners.map(|(id, owned)| self.owner(id, owned))).collect()
+    }
+
+    /// Adds to the outcome the parts that the changes about to be committed have touched.
+    pub(super) fn report_memory(&mut self) {
+        let mut parts = BTreeMap::new();
+        for (key, _) in self.instances.log.iter().filter(|(key, _)| self.rule(key).kind == RuleKind::React) {
+            let fired = self.named(key);
+            parts.insert(fired.key(), self.instances.get(key).map(|_| Memory::of_match(fired.clone())));
+        }
+        for (node, _) in &self.owned.log {
+            let id = self.graph().id(*node);
+            let hidden =
+                || self.hidden().flat_map(Hidden::owners).find(|(it, _)| *it == id).map(|(_, owned)| owned);
+            let owned =
+                self.graph().find(id).and_then(|node| self.owned.get(&node)).map(|it| &**it).or_else(hidden);
+            parts.insert(owner_key(id), owned.map(|owned| self.owner(id, owned)));
+        }
+        self.outcome.remembered.extend(parts);
+    }
+
+    fn named(&self, key: &MatchKey) -> Match {
+        Match { rule: self.rule(key).name.clone(), nodes: key.ids().map(Into::into).collect() }
+    }
+
+    fn owner(&self, id: &str, Owned { key, place, actions, undo }: &Owned) -> Memory {
+        let (place, actions, undo) = (place.clone(), actions.clone(), undo.clone());
+        Memory::of_owner(Owner { node: id.into(), made_by: self.named(key), place, actions, undo })
     }
 
     /// The rules may have changed since. An effect that no rule asks for any more is not taken up again.

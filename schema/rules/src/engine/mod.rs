@@ -21,7 +21,7 @@ mod why;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use bifrost_bigraph::{Edit, Graph, NodeId, Value};
+use bifrost_bigraph::{Edit, Graph, NodeId};
 use jiff::Timestamp;
 pub use memory::{Memory, Restart};
 pub use progress::Progress;
@@ -111,12 +111,11 @@ impl Engine {
         };
         engine.impose(&|engine| {
             engine.apply_where_possible(&restart.observed, Lifetime::Observed);
-            restart.unwatched.iter().for_each(|id| engine.set_doubt(&Doubt::Place(id.into()), true));
             restart.doubts.iter().for_each(|doubt| engine.set_doubt(doubt, true));
             engine.recall(&restart.memory);
             engine.resume_holds(&restart.progress);
         });
-        engine.outcome.memory_changed = engine.memory() != restart.memory;
+        engine.outcome.remembered = engine.memory().changes_since(&restart.memory);
         let outcome = engine.announce();
         (engine, outcome)
     }
@@ -163,14 +162,6 @@ impl Engine {
     pub fn next_deadline(&self) -> Option<Timestamp> {
         let owes = !self.unannounced.is_empty() || self.outcome != Outcome::default();
         if owes { Some(self.now()) } else { self.deadline() }
-    }
-
-    /// Says that a source which watches this node is silent, or is back. While it is silent, no absence
-    /// and no upper bound on a count holds at, inside or around the node.
-    pub fn set_unwatched(&mut self, id: &str, unwatched: bool, now: Timestamp) -> Outcome {
-        self.catch_up(now);
-        self.impose(&|engine| engine.set_doubt(&Doubt::Place(id.into()), unwatched));
-        self.conclude()
     }
 
     /// While the clock is not trusted, a guard that reads it is only possible.
@@ -239,33 +230,6 @@ impl Engine {
     pub fn grants(&self, effect: &Effect) -> bool {
         let mut rules = self.claimants(effect).map(|rule| &self.program.0.rules[rule]);
         effect.action.opens() || rules.all(|rule| rule.needs_staff && !rule.shape.takes_possible)
-    }
-
-    /// The devices in a place that an authorised person who is certainly there carries, or is the `owner` of
-    /// by name or id. With nobody authorised there, this visits no device.
-    pub fn present_devices(&self, place: &str) -> Vec<NodeId> {
-        let (graph, view) = (self.graph(), self.matcher.view());
-        let Some(place) = graph.find(place) else { return Vec::new() };
-        let inside = |control| {
-            let all = graph.controls().control(control).into_iter().flat_map(|it| graph.instances(it));
-            all.filter(move |node| graph.is_inside(*node, place))
-        };
-        let is_trusted = |person: &NodeId| {
-            graph.prop(*person, "authorized") == Some(&true.into())
-                && !view.index.may_have_gone(view.program, graph, *person)
-        };
-        let people: FxHashSet<NodeId> = inside("Person").filter(is_trusted).collect();
-        if people.is_empty() {
-            return Vec::new();
-        }
-        let belongs = |device: &NodeId| {
-            let owner = graph.prop(*device, "owner").and_then(Value::as_str);
-            let named = |owner| graph.find(owner).into_iter().chain(graph.named(owner).iter().copied());
-            graph.ancestors(*device).chain(owner.into_iter().flat_map(named)).any(|it| people.contains(&it))
-        };
-        let mut devices: Vec<_> = inside("Device").filter(belongs).collect();
-        devices.sort_unstable_by_key(|device| graph.id(*device));
-        devices
     }
 
     fn rule(&self, key: &MatchKey) -> &Rule {

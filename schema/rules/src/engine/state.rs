@@ -196,9 +196,7 @@ impl Engine {
     /// Makes all since the point final, and adds it to the outcome.
     pub(super) fn commit(&mut self, point: Point) {
         self.outcome.changes.extend(Self::edits_since(self.matcher.graph(), point));
-        let remembered = |(key, _): &(MatchKey, _)| self.rule(key).kind == RuleKind::React;
-        self.outcome.memory_changed |=
-            !self.owned.log.is_empty() || self.instances.log.iter().any(remembered);
+        self.report_memory();
         self.unannounced.extend(self.claims.log.drain(..).map(|(effect, _)| effect));
         self.instances.log.clear();
         self.layers.log.clear();

@@ -137,7 +137,8 @@ impl Survey {
     }
 
     fn of(program: &Program, live: Vec<usize>, graph: &Graph, people: &[NodeSpec]) -> Self {
-        let nodes = graph.nodes().map(|node| graph.spec(node)).chain(people.iter().cloned()).collect();
+        let nodes =
+            graph.nodes().map(|node| graph.spec_as_written(node)).chain(people.iter().cloned()).collect();
         let (classes, reads, texts) = Default::default();
         let (spells_names, reads_surroundings) = (false, false);
         let mut survey = Self {

@@ -74,7 +74,7 @@ impl World<'_> {
     fn declared(&self, class: ClassId) -> Option<Vec<NodeId>> {
         let Class::Nodes { control, .. } = self.program.classes[class as usize] else { return None };
         let could_be = |node: &NodeId| {
-            Subject::new(self.program, &self.graph.spec(*node))
+            Subject::new(self.program, &self.graph.spec_as_written(*node))
                 .is_none_or(|it| it.could_be(class, self.people.is_none()))
         };
         let is_declared = self.is_closed(class) && !is_people(self.program, class);

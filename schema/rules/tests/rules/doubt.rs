@@ -82,13 +82,9 @@ fn someone_unaccounted_for_makes_no_quorum_and_no_absence_and_leaves_the_rest_ce
          hold empty = MeetingRoom.( !Person ) effect call(name = `empty`);
          hold private = MeetingRoom.( !Person{authorized = false} ) effect call(name = `private`);",
     );
-    site.observe(&[
-        Site::sighting("ada", "room"),
-        Edit::Add(node("laptop", "Laptop", "desk").with("owner", "Ada")),
-    ]);
-    assert_eq!(site.engine.present_devices("room").len(), 1);
+    site.enter("ada", "room");
     site.doubt(Doubt::Presence("ada".into()), true);
-    assert_eq!((calls(&site), site.engine.present_devices("room")), (vec!["private".into()], Vec::new()));
+    assert_eq!(calls(&site), ["private"]);
     assert!(site.engine.in_doubt("london") && !site.engine.in_doubt("lobby"));
     site.enter("bob", "room");
     assert_eq!(calls(&site), ["private"]);

@@ -1,17 +1,19 @@
 //! Mutates rule files at random. Whatever the parser accepts is then run, and nothing may panic.
 
 use bifrost_bigraph::Edit;
-use bifrost_rules::Program;
+use bifrost_rules::{Context, Doubt, Program};
 use bifrost_source::Source;
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng as Random;
 
-use crate::site::{Site, context, linking, moving};
+use crate::site::{Site, context, linking, moving, node};
 
-const PRELUDE: &str = "const q = 2; control Person { until: time; age: int = 3; } control Kettle: Device { port p; hot: bool; }";
+const PRELUDE: &str = "const q = 2; control Person { until: time; age: int = 3; } control Desk { seats: int = 9; } control Kettle: Device { port p; hot: bool; }";
 
 /// Tokens are apart, so that cutting at spaces mutates the grammar rather than the words.
-const SEEDS: [&str; 10] = [
+const SEEDS: [&str; 12] = [
+    "hold j = Room .( any p: Person { authorized = false } | any m: Mic | ... ) even in doubt --> Room .( any p { age = 1 } | any m { label = p .written_name } | ... ) linger 1 min 30s ;",
+    "hold k = Person | r: Desk { doubt = true } .( ) | c: Persons if time between 22:00 and 09:00 and c .n - 1 < r .seats even in doubt effect call ( name = `x` ) ;",
     "hold a = r: Room .( Persons { n >= q , authorized = true } | ! Person { authorized = false } | ... ) wait 1s linger 1m effect open_aperture ( outer = `av` , clients = present ) ;",
     "hold b = Room .( any p: Person | any Mic { live = true } | ... ) --> Room .( any p | any Mic { live = false } | Kettle [ p = y ] | ... ) priority 2 ;",
     "react c = ( Room .( Mic [ net = x ] | $rest ) || Net { outer = `intra_av` } ) --> ( Room .( Service [ net = x ] | Zone .( $rest ) ) || Net ) , effect spawn_process ( name = `transcribe` ) ;",
@@ -69,7 +71,8 @@ fn mutant(random: &mut Random) -> String {
 
 /// Says whether the rules compiled.
 fn exercise(rules: &str) -> bool {
-    match Program::compile(&[Source::new("fuzz", rules)], &context()) {
+    let site = Some([node("room", "Room", "")].into());
+    match Program::compile(&[Source::new("fuzz", rules)], &Context { site, ..context() }) {
         Ok(program) => {
             let mut site = Site::new(rules);
             let story = [
@@ -80,8 +83,14 @@ fn exercise(rules: &str) -> bool {
                 vec![Edit::Remove { id: "ada".into() }],
                 vec![Edit::Remove { id: "visitor".into() }, Edit::Remove { id: "grace".into() }],
             ];
-            for edits in story {
-                if let Ok(outcome) = site.engine.submit(&edits, bifrost_rules::Lifetime::Observed, site.now) {
+            let doubts = [
+                Doubt::Place("room".into()),
+                Doubt::Presence("grace".into()),
+                Doubt::Reading("mic".into(), "live".into()),
+            ];
+            for (step, edits) in story.iter().enumerate() {
+                let doubt = (doubts[step % 3].clone(), step < 3);
+                if let Ok(outcome) = site.engine.observe(edits, &[doubt], site.now) {
                     site.take(outcome);
                 }
                 site.pass("2s");

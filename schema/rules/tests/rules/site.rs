@@ -1,6 +1,6 @@
 //! A small site in virtual time, which checks every outcome against the engine's own state.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use bifrost_bigraph::{Edit, Graph, NodeSpec, Value};
@@ -78,7 +78,7 @@ pub struct Site {
     pub last: Outcome,
     /// What a store, a subscriber and the reconcilers would know from the outcomes alone.
     pub stored: Graph,
-    memory: Memory,
+    memory: BTreeMap<String, Memory>,
     mirror: Graph,
     running: BTreeSet<Effect>,
 }
@@ -108,7 +108,7 @@ impl Site {
     }
 
     fn boot(program: Program, graph: Graph, restart: Restart, now: Timestamp) -> Self {
-        let (stored, mirror, memory) = (graph.clone(), graph.clone(), restart.memory.clone());
+        let (stored, mirror, memory) = (graph.clone(), graph.clone(), restart.memory.parts().collect());
         let (engine, outcome) = Engine::restore(program, graph, restart, now);
         let (raised, last, running) = Default::default();
         let mut site = Self { engine, now, raised, last, stored, memory, mirror, running };
@@ -118,7 +118,7 @@ impl Site {
 
     /// Starts again from what was stored, and from these sightings.
     pub fn restart(&mut self, observed: Vec<Edit>) {
-        let memory = serde_json::from_str(&serde_json::to_string(&self.memory).unwrap()).unwrap();
+        let memory = serde_json::from_str(&serde_json::to_string(&self.remembered()).unwrap()).unwrap();
         let restart = Restart { memory, observed, ..Restart::default() };
         *self = Self::boot(self.engine.program().clone(), self.stored.clone(), restart, self.now);
     }
@@ -136,14 +136,19 @@ impl Site {
         );
     }
 
+    fn remembered(&self) -> Memory {
+        self.memory.values().cloned().collect()
+    }
+
     pub fn take(&mut self, outcome: Outcome) {
         self.stored.apply_all(&outcome.declared).expect("the declared edits replay");
         self.mirror.apply_all(&outcome.changes).expect("the changes replay");
         assert_eq!(self.mirror.to_file(), self.engine.graph().to_file(), "the changes are complete");
-        if outcome.memory_changed {
-            self.memory = self.engine.memory();
+        for (key, part) in outcome.remembered.clone() {
+            self.memory.remove(&key);
+            self.memory.extend(part.map(|part| (key, part)));
         }
-        assert_eq!(self.memory, self.engine.memory(), "a change of memory is reported");
+        assert_eq!(self.remembered(), self.engine.memory(), "a change of memory is reported");
         assert!(outcome.ended.iter().all(|effect| self.running.remove(effect)), "only what started ends");
         assert!(
             outcome.started.iter().all(|effect| self.running.insert(effect.clone())),

@@ -46,6 +46,8 @@ fn each_slip_in_a_record_is_a_warning_on_its_line_and_the_right_spelling_is_none
         let said = said(wrong);
         assert!(said.contains("topology.toml:5:") && said.contains(advice), "{wrong}: {said}");
     }
+    let said = warnings(&format!(r#", expires = "{time}""#), "", "control Person { expires: time; }");
+    assert!(said.contains("is text, not a time"), "{said}");
 }
 
 #[test]

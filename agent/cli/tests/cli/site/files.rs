@@ -85,3 +85,27 @@ fn apply_shows_only_the_agents_that_change_and_signs_nothing_unasked_or_untested
     edit(&topology, "MeetingRoom", "MeetingRom");
     assert!(complaint(bifrost(&site, &["apply", "--dry-run"])).contains("MeetingRoom"));
 }
+
+#[test]
+fn a_new_site_is_strict_and_apply_shows_warnings_and_expiries_before_it_asks() {
+    let site = new_site();
+    let topology = site.path().join("topology.toml");
+    let people = "[people]
+        kay = { authorized = true, expires = 2020-01-01T00:00:00Z, place = ['hq'] }
+        lee = { authorized = true, expires = 2999-01-01T00:00:00Z }";
+    edit(&topology, "[people]", people);
+    assert!(complaint(bifrost(&site, &["check"])).contains("error: `place` of kay"));
+
+    edit(&topology, "strict = true", "");
+    says(&site, &["check"]);
+    for command in [&["check", "--strict"][..], &["apply", "--strict", "--dry-run"]] {
+        assert!(complaint(bifrost(&site, command)).contains("error: `place` of kay"));
+    }
+    let asked = complaint(bifrost(&site, &["apply"]));
+    assert!(asked.contains("warning: `place` of kay") && asked.contains("pass --yes"), "{asked}");
+    let shown = says(&site, &["apply", "--dry-run"]);
+    assert!(
+        shown.contains("kay has been a visitor since 2020")
+            && shown.contains("lee becomes a visitor at 2999")
+    );
+}
