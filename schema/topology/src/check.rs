@@ -25,6 +25,8 @@ pub(crate) struct Mentions<'a> {
     pub sees: Vec<(&'a str, Item<'a>)>,
     /// For a node's id, where its properties are set.
     pub nodes: HashMap<String, Item<'a>>,
+    /// Where each place and device is declared, unless it is implied or from a map.
+    pub declared: HashMap<usize, Item<'a>>,
 }
 
 impl Topology {
@@ -53,7 +55,9 @@ impl Topology {
         for post in self.posts.keys() {
             let (_, controls, program) = &compiled[chosen[&Some(*post)]];
             match (Graph::from_file(&self.subgraph(*post).0, controls.clone()), program) {
-                (Ok(graph), Some(program)) => self.check_visitors_are_seen(program, &graph, &sources, reader),
+                (Ok(graph), Some(program)) => {
+                    self.check_visitors_are_seen(program, &graph, &sources, mentions, reader)
+                }
                 (Ok(_), None) => {}
                 (Err(errors), _) => errors.0.iter().for_each(|error| report(error, mentions, reader)),
             }
@@ -212,13 +216,13 @@ fn report(error: &Error, mentions: &Mentions, reader: &Reader) {
         Error::WrongType { owner, key, .. } | Error::BadValue { owner, key, .. } => {
             mentions.nodes.get(owner).map(|item| {
                 let value = item.value.get_ref().as_table().and_then(|table| table.get(key.as_str()));
-                value.map_or_else(|| item.key_at.clone(), |value| value.span())
+                (item.reader, value.map_or_else(|| item.key_at.clone(), |value| value.span()))
             })
         }
         _ => None,
     };
     let fault = match at {
-        Some(at) => reader.error(&at, error.to_string()),
+        Some((reader, at)) => reader.error(&at, error.to_string()),
         None => Diagnostic::in_file(&reader.source.name, error.to_string()),
     };
     reader.report(fault.help("change the value, or the control's declaration"));

@@ -5,35 +5,33 @@ use std::path::{Path, PathBuf};
 
 use bifrost_bigraph::{Controls, Graph, GraphFile, is_label, label};
 use bifrost_source::{Diagnostic, Diagnostics, Source};
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
 
 use crate::check::Mentions;
 use crate::effects::{self, DeviceEffect};
+use crate::include::{self, MAX_BYTES};
 use crate::reader::{Item, Reader, Table};
 use crate::services::{self, Service};
 use crate::tree::Tree;
-use crate::{Agent, Device, Member, Outer, Person, Ports, Show, Uplink};
+use crate::{Agent, Device, Member, Outer, Person, Ports, Show, Uplink, layouts, spreadsheet};
 
 const FORMAT: i64 = 1;
-const MAX_BYTES: u64 = 8 << 20;
+/// What only the topology itself may say.
+const SITE_KEYS: &[&str] = &["certificates", "domain", "format", "include", "strict", "timezone"];
+/// What the files that it includes may say too.
 const KEYS: &[&str] = &[
-    "certificates",
-    "domain",
     "effects",
-    "format",
     "hosts",
+    "layouts",
     "maps",
     "peerings",
     "people",
+    "people_from",
     "places",
     "rules",
     "services",
     "sites",
     "sources",
-    "strict",
     "templates",
-    "timezone",
 ];
 
 /// A site, read and checked.
@@ -95,33 +93,31 @@ impl Topology {
             false => fault.help("name a topology, or start a site with `bifrost init`"),
         };
         let reader = Reader::new(Source::read(path, MAX_BYTES).map_err(missing)?);
-        let (document, syntax_errors) = DeTable::parse_recoverable(&reader.source.text);
-        let document = Spanned::new(0..0, DeValue::Table(document.into_inner()));
-        let root = Item { reader: &reader, key: "the topology", key_at: 0..0, value: &document };
+        let (document, mut slips) = include::parse(&reader);
+        let root = Item::root(&reader, "the topology", &document);
         refuse_later_format(&root)?;
-
-        let mut broken_lines = BTreeSet::new();
-        for error in syntax_errors.iter().take(100) {
-            let fault = reader.error(&error.span().unwrap_or_default(), error.message());
-            // What follows a slip on its line is mostly an echo of it.
-            if broken_lines.insert(fault.line) {
-                reader.report(
-                    fault.help("this is TOML: text goes in double quotes, and each key appears once"),
+        let mut root = root.table(&[SITE_KEYS, KEYS].concat());
+        let included = include::readers(&root.list("include"));
+        let documents: Vec<_> = included.iter().map(include::parse).collect();
+        for (reader, (document, more)) in included.iter().zip(&documents) {
+            let table = Item::root(reader, "an included file", document).table(&[SITE_KEYS, KEYS].concat());
+            for item in SITE_KEYS.iter().filter(|key| **key != "format").filter_map(|key| table.get(key)) {
+                item.refuse_key(
+                    format!("`{}` cannot be in an included file", item.key),
+                    "move it to the topology",
                 );
             }
+            refuse_later_format(&Item::root(reader, "an included file", document))?;
+            root.extend(table);
+            slips.extend(more.iter().cloned());
         }
-        let broken = reader.finish();
 
         let mut topology = Self { path: path.clone(), ..Self::default() };
-        topology.read(&root.table(KEYS), &reader);
-        for fault in reader.finish().0.into_iter().chain(broken.0.iter().cloned()) {
-            let echo = fault.file == reader.source.name
-                && broken_lines.contains(&fault.line)
-                && !broken.0.contains(&fault);
-            if !echo {
-                reader.report(fault);
-            }
-        }
+        topology.read(&root, &reader);
+        // What else is found on a line with a slip is mostly an echo of it.
+        let mut found = reader.finish();
+        found.0.retain(|fault| slips.iter().all(|slip| (&slip.file, slip.line) != (&fault.file, fault.line)));
+        slips.into_iter().chain(found.0).for_each(|fault| reader.report(fault));
         let found = reader.finish();
         let found = if topology.strict { found.strict() } else { found };
         if found.has_errors() { Err(found) } else { Ok(Self { warnings: found, ..topology }) }
@@ -140,6 +136,12 @@ impl Topology {
     /// The topology's file.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// The same, with one more warning.
+    pub fn with_warning(mut self, fault: Diagnostic) -> Self {
+        self.warnings.push(fault.warning());
+        self
     }
 
     /// The folder that the topology's relative paths start from.
@@ -175,12 +177,20 @@ impl Topology {
             root.get("timezone").and_then(|item| item.read("a time zone", r#""Europe/London""#, zone));
         self.timezone = timezone.unwrap_or_else(|| "UTC".to_owned());
 
+        let sheets = include::readers(&root.list("people_from"));
+        let rows: Vec<_> = sheets.iter().map(|sheet| spreadsheet::people(sheet, &self.timezone)).collect();
+        let mut people = root.entries("people");
+        for (sheet, rows) in sheets.iter().zip(&rows) {
+            people.extend(rows.iter().flat_map(|row| Item::root(sheet, "a row", row).entries()));
+        }
+        let places = layouts::places(root);
+
         let mut mentions = Mentions::default();
         root.list("maps").iter().for_each(|file| self.read_map(file));
         root.list("rules").iter().for_each(|file| self.attach_rules(None, file));
-        self.read_places(&root.entries("places"), &mut mentions);
-        self.read_people(&root.entries("people"), &mut mentions);
-        self.read_sources(&root.entries("sources"), &root.entries("places"));
+        self.read_places(&places, &mut mentions);
+        self.read_people(&people, &mut mentions);
+        self.read_sources(&root.entries("sources"), &places);
         self.read_peerings(&root.entries("peerings"), &root.entries("sites"), &mut mentions);
         self.read_home_assistants(&mut mentions);
         self.services = services::read(root, &mut mentions);
@@ -188,7 +198,7 @@ impl Topology {
 
         let templates = root.list("templates");
         let templates: Vec<Source> =
-            templates.iter().filter_map(|file| self.read_file(file, MAX_BYTES)).collect();
+            templates.iter().filter_map(|file| include::read(file, MAX_BYTES)).collect();
         self.note_properties();
         if !templates.is_empty() {
             reader.report_all(self.apply_templates(&templates));
@@ -216,7 +226,7 @@ impl Topology {
     }
 
     fn read_map(&mut self, file: &Item) {
-        let Some(source) = self.read_file(file, GraphFile::MAX_BYTES) else { return };
+        let Some(source) = include::read(file, GraphFile::MAX_BYTES) else { return };
         if !source.text.trim_start().starts_with('{') {
             let remedy = "make one from a map with `bifrost import osm FILE -o GRAPH.json`";
             file.refuse::<()>(format!("{} is not a graph file", source.name), remedy);
@@ -232,25 +242,8 @@ impl Topology {
     }
 
     pub(crate) fn attach_rules(&mut self, place: Option<usize>, file: &Item) {
-        let source = self.read_file(file, MAX_BYTES);
+        let source = include::read(file, MAX_BYTES);
         self.rules.extend(source.map(|source| (place, source)));
-    }
-
-    fn read_file(&self, file: &Item, max_bytes: u64) -> Option<Source> {
-        let name = file.text()?;
-        let path = self.path.with_file_name("").join(name);
-        if !path.is_file() {
-            let folder = std::fs::read_dir(path.with_file_name(".")).into_iter().flatten().flatten();
-            let beside: Vec<String> =
-                folder.take(1000).filter_map(|entry| entry.file_name().into_string().ok()).collect();
-            let wanted = name.rsplit('/').next().unwrap_or(name);
-            let remedy = match bifrost_source::nearest(wanted, beside.iter().map(String::as_str)) {
-                Some(near) if near != wanted => format!("did you mean `{near}`?"),
-                _ => "a relative path starts at the topology's folder".to_owned(),
-            };
-            return file.refuse(format!("there is no file {}", path.display()), remedy);
-        }
-        Source::read(path, max_bytes).map_err(|fault| file.reader.report(fault)).ok()
     }
 }
 

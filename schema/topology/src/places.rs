@@ -1,6 +1,6 @@
 //! The `places` table: the tree that it declares, with its agents and devices.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
 
 use bifrost_bigraph::NodeSpec;
@@ -13,7 +13,8 @@ use crate::{Device, Member, Ports, Show, Uplink, Zone, agent};
 
 const MAX_DEPTH: usize = 32;
 const MAX_NAME_BYTES: usize = 253;
-const PLACE_KEYS: &[&str] = &["agent", "control", "devices", "props", "requires", "rules", "testnet"];
+pub(crate) const PLACE_KEYS: &[&str] =
+    &["agent", "control", "devices", "like", "props", "requires", "rules", "testnet"];
 const DEVICE_KEYS: &[&str] = &["address", "control", "mac", "props", "services"];
 
 impl Topology {
@@ -22,7 +23,12 @@ impl Topology {
         items.sort_by_key(|(item, _)| item.key.matches('/').count());
         let mut places = Vec::new();
         for (item, table) in &items {
-            let Some(node) = self.declare_place(item, table) else { continue };
+            let Some(node) = self
+                .declare_place(item, table)
+                .filter(|node| self.claim(*node, item, &mut mentions.declared))
+            else {
+                continue;
+            };
             self.describe(node, item, table, mentions);
             if let Some(agent) = table.get("agent") {
                 self.read_agent(node, item.key, agent, mentions);
@@ -46,7 +52,10 @@ impl Topology {
             }
             for item in table.entries("devices") {
                 let table = item.table(DEVICE_KEYS);
-                if let Some(device) = self.declare_device(node, path, &item) {
+                if let Some(device) = self
+                    .declare_device(node, path, &item)
+                    .filter(|it| self.claim(*it, &item, &mut mentions.declared))
+                {
                     self.describe(device, &item, &table, mentions);
                     devices.push((device, item, table));
                 }
@@ -79,7 +88,7 @@ impl Topology {
                 self.tree.add(NodeSpec::new(names[..=depth].join("/"), "Place", None).named(*name), parent)
             }));
         }
-        parent.filter(|node| self.claim(*node, item))
+        parent
     }
 
     /// A new name inside a map is more often a slip than a new place.
@@ -109,28 +118,23 @@ impl Topology {
                 Some(place),
             )
         });
-        self.claim(node, item).then_some(node)
+        Some(node)
     }
 
     /// Notes that `item` declares the node, unless something else does.
-    fn claim(&mut self, node: usize, item: &Item) -> bool {
+    fn claim<'a>(&self, node: usize, item: &Item<'a>, declared: &mut HashMap<usize, Item<'a>>) -> bool {
         let name = self.tree.spatial_name(node, &self.domain);
         if name.len() > MAX_NAME_BYTES {
             let cause =
                 format!("its spatial name has {} characters, and DNS allows {MAX_NAME_BYTES}", name.len());
             item.refuse_key(cause, "shorten the names on its path, or the domain");
         }
-        let declared_at = &mut self.tree.nodes[node].declared_at;
-        if let Some(first) = declared_at {
-            let line = item.reader.source.line_of(first.start);
-            item.refuse_key(
-                format!("`{}` has the same spatial name as line {line}: {name}", item.key),
-                "rename one of them",
-            );
-            return false;
-        }
-        *declared_at = Some(item.key_at.clone());
-        true
+        let Some(first) = declared.insert(node, item.clone()) else { return true };
+        item.refuse_key(
+            format!("`{}` has the same spatial name as {}: {name}", item.key, first.origin()),
+            "rename one of them",
+        );
+        false
     }
 
     fn describe<'a>(&mut self, node: usize, item: &Item<'a>, table: &Table<'a>, mentions: &mut Mentions<'a>) {

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::rc::Rc;
 use std::str::FromStr;
 
 use bifrost_bigraph::Value;
@@ -14,15 +15,20 @@ use crate::Props;
 /// Finding a fault's line costs a pass over the file, so faults past this many are dropped.
 const MOST_FAULTS: usize = 1000;
 
-/// A file, and the faults found so far.
+/// A file, and the faults found so far in it and the files that are read with it.
 pub struct Reader {
     pub source: Source,
-    found: RefCell<Diagnostics>,
+    found: Rc<RefCell<Diagnostics>>,
 }
 
 impl Reader {
     pub fn new(source: Source) -> Self {
-        Self { source, found: RefCell::default() }
+        Self { source, found: Rc::default() }
+    }
+
+    /// A reader of another file, whose faults are collected with this one's.
+    pub fn beside(&self, source: Source) -> Self {
+        Self { source, found: self.found.clone() }
     }
 
     pub fn report(&self, diagnostic: Diagnostic) {
@@ -58,6 +64,8 @@ pub struct Item<'a> {
     pub key: &'a str,
     pub key_at: Range<usize>,
     pub value: &'a Spanned<DeValue<'a>>,
+    /// For a table, another that gives the entries which it lacks: its layout's.
+    pub defaults: Option<Rc<Self>>,
 }
 
 /// A table whose keys have been checked.
@@ -79,11 +87,29 @@ impl<'a> Table<'a> {
     }
 
     pub fn list(&self, key: &str) -> Vec<Item<'a>> {
-        self.get(key).map(Item::list).unwrap_or_default()
+        self.items.iter().filter(|item| item.key == key).flat_map(Item::list).collect()
     }
 
+    /// The entries under a key, from every file that has it. They are sorted, so moving one changes nothing.
     pub fn entries(&self, key: &str) -> Vec<Item<'a>> {
-        self.get(key).map(Item::entries).unwrap_or_default()
+        let mut entries: Vec<_> =
+            self.items.iter().filter(|item| item.key == key).flat_map(Item::entries).collect();
+        entries.sort_by_key(|entry| entry.key);
+        entries.dedup_by(|again, first| {
+            if again.key == first.key {
+                again.refuse_key(
+                    format!("`{}` is declared at {} too", again.key, first.origin()),
+                    "remove one of them",
+                );
+            }
+            again.key == first.key
+        });
+        entries
+    }
+
+    /// Adds the keys of an included file.
+    pub fn extend(&mut self, other: Self) {
+        self.items.extend(other.items);
     }
 
     pub fn props(&self, key: &str) -> Props {
@@ -94,6 +120,16 @@ impl<'a> Table<'a> {
 }
 
 impl<'a> Item<'a> {
+    /// A whole file, which errors call `name`.
+    pub fn root(reader: &'a Reader, name: &'a str, value: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { reader, key: name, key_at: 0..0, value, defaults: None }
+    }
+
+    /// The file and line of its key.
+    pub fn origin(&self) -> String {
+        format!("{}:{}", self.reader.source.name, self.reader.source.line_of(self.key_at.start))
+    }
+
     pub fn at(&self) -> Range<usize> {
         self.value.span()
     }
@@ -174,7 +210,9 @@ impl<'a> Item<'a> {
     /// The items of an array. A lone value counts as an array of one.
     pub fn list(&self) -> Vec<Self> {
         match self.value.get_ref() {
-            DeValue::Array(values) => values.iter().map(|value| Self { value, ..self.clone() }).collect(),
+            DeValue::Array(values) => {
+                values.iter().map(|value| Self { value, defaults: None, ..self.clone() }).collect()
+            }
             _ => vec![self.clone()],
         }
     }
@@ -186,19 +224,26 @@ impl<'a> Item<'a> {
                 .mistyped("a table", &format!("write `{} = {{ key = value }}`", self.key))
                 .unwrap_or_default();
         };
-        let reader = self.reader;
-        table
-            .iter()
-            .map(|(key, value)| Self { reader, key: key.get_ref(), key_at: key.span(), value })
-            .collect()
+        let (reader, mut entries) = (self.reader, Vec::new());
+        let mut defaults = self.defaults.as_deref().map(Self::entries).unwrap_or_default();
+        for (key, value) in table {
+            let default = defaults
+                .iter()
+                .position(|default| default.key == key.get_ref())
+                .map(|at| defaults.remove(at));
+            let defaults = default.filter(|default| default.value.get_ref().is_table()).map(Rc::new);
+            entries.push(Self { reader, key: key.get_ref(), key_at: key.span(), value, defaults });
+        }
+        entries.extend(defaults);
+        entries
     }
 
     /// A table that may hold only the `known` keys.
     pub fn table(&self, known: &[&str]) -> Table<'a> {
         let (items, strays): (Vec<_>, _) =
             self.entries().into_iter().partition(|item| known.contains(&item.key));
-        for Self { key, key_at, .. } in strays {
-            let fault = self.reader.error(&key_at, format!("unknown key `{key}` in `{}`", self.key));
+        for Self { key, key_at, reader, .. } in strays {
+            let fault = reader.error(&key_at, format!("unknown key `{key}` in `{}`", self.key));
             self.reader.report(fault.suggest(key, known.iter().copied()));
         }
         Table { owner: self.clone(), items }

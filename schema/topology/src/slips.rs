@@ -73,6 +73,7 @@ impl Topology {
         program: &Program,
         graph: &Graph,
         sources: &[Source],
+        mentions: &Mentions,
         reader: &Reader,
     ) {
         if sources.is_empty() {
@@ -96,8 +97,8 @@ impl Topology {
                     "`{rule}` needs no visitor in {}, but none of its sources could see one",
                     node.spec.id
                 );
-                let fault = match &node.declared_at {
-                    Some(at) => reader.error(at, cause),
+                let fault = match mentions.declared.get(&room) {
+                    Some(item) => item.reader.error(&item.key_at, cause),
                     None => Diagnostic::in_file(&reader.source.name, cause),
                 };
                 reader.report(fault.help("give it a badge reader or a head counter").warning());

@@ -1,7 +1,6 @@
 //! The whole site's containment tree, from its maps and its `places`.
 
 use std::collections::HashMap;
-use std::ops::Range;
 
 use bifrost_bigraph::{Graph, LinkSpec, NodeSpec, label, spatial_name};
 
@@ -12,8 +11,6 @@ pub struct Node {
     pub children: Vec<usize>,
     pub label: String,
     pub mapped: bool,
-    /// Where the topology file declares it, if it does.
-    pub declared_at: Option<Range<usize>>,
 }
 
 #[derive(Default)]
@@ -57,7 +54,7 @@ impl Tree {
         if let Some(parent) = parent {
             self.nodes[parent].children.push(node);
         }
-        self.nodes.push(Node { spec, parent, children: Vec::new(), label, mapped: false, declared_at: None });
+        self.nodes.push(Node { spec, parent, children: Vec::new(), label, mapped: false });
         node
     }
 

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod faults;
+mod short;
 mod slices;
 mod slips;
 mod views;
@@ -21,6 +22,7 @@ const PARIS: &str = "paris/floor-2/room-204";
 fn load(topology: impl AsRef<[u8]>, files: &[(&str, &str)]) -> Result<Topology, Diagnostics> {
     let folder = tempfile::tempdir().unwrap();
     for (name, text) in [("meeting.rules", RULES)].iter().chain(files) {
+        fs::create_dir_all(folder.path().join(name).parent().unwrap()).unwrap();
         fs::write(folder.path().join(name), text).unwrap();
     }
     fs::write(folder.path().join("topology.toml"), topology).unwrap();
