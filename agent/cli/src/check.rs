@@ -17,8 +17,13 @@ pub struct Check {
 }
 
 pub fn run(Check { topology: path, strict }: Check, json: bool) -> anyhow::Result<ExitCode> {
-    let loaded =
-        Topology::load(&path).and_then(|topology| if strict { topology.strictly() } else { Ok(topology) });
+    let loaded = Topology::load(&path).and_then(|topology| match crate::site::sendable(&topology) {
+        // A site's only agent can run from the file, and then nothing is sent.
+        Err(fault) if topology.agents().len() == 1 => Ok(topology.with_warning(fault)),
+        Err(fault) => Err(fault.into()),
+        Ok(_) => Ok(topology),
+    });
+    let loaded = loaded.and_then(|topology| if strict { topology.strictly() } else { Ok(topology) });
     let found = loaded.as_ref().map_or_else(|faults| faults, Topology::warnings);
     if !found.0.is_empty() {
         eprintln!("{found}");

@@ -72,8 +72,12 @@ pub struct PeerStatus {
 pub struct Rollout {
     /// The version, or 0 if none was ever applied.
     pub version: u64,
+    /// When it was signed.
+    pub issued_ms: u64,
     /// How many agents it has.
     pub agents: u32,
+    /// How many of their parcels are here.
+    pub carried: u32,
     /// How many of them run it.
     pub done: u32,
     /// The first few that do not.

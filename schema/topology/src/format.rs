@@ -61,7 +61,7 @@ fn new_keys<'a>(json: &'a Value, known: &Value, path: &mut Vec<&'a str>, found: 
                 path.push(if known.contains_key("*") { "*" } else { key });
                 match known.get("*").or(known.get(key)) {
                     Some(known) => new_keys(value, known, path, found),
-                    None => drop(found.insert(path.join("."))),
+                    None => drop(found.insert(format!("`{}`", path.join(".")))),
                 }
                 path.pop();
             }
@@ -88,6 +88,6 @@ mod tests {
         new_keys(&slice, &FIRST_RELEASE["slice"], &mut Vec::new(), &mut found);
         let expected =
             ["agent.home_assistant.mqtt.cert_file", "effects.*.http.check", "meetings", "people.*.expires"];
-        assert_eq!(Vec::from_iter(found), expected);
+        assert_eq!(Vec::from_iter(found), expected.map(|key| format!("`{key}`")));
     }
 }

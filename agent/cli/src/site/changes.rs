@@ -50,6 +50,55 @@ pub fn between(old: &BTreeMap<String, Value>, new: &BTreeMap<String, Value>) -> 
     changes.collect()
 }
 
+/// What going from `running` to `new` would take back of the changes that led from `base` to `running`.
+pub fn undone(
+    base: &BTreeMap<String, Value>,
+    running: &BTreeMap<String, Value>,
+    new: &BTreeMap<String, Value>,
+) -> Vec<Change> {
+    let places: BTreeSet<_> = running.keys().chain(new.keys()).collect();
+    let changes = places.into_iter().filter_map(|place| {
+        let [base, running, new] = [base, running, new].map(|parcels| Some(&parcels.get(place)?["slice"]));
+        let mut details = Vec::new();
+        take_backs("", [base, running, new], &mut details);
+        let kind = match (running, new) {
+            (None, _) => Kind::Added,
+            (_, None) => Kind::Removed,
+            _ => Kind::Changed,
+        };
+        let is_undone = !details.is_empty();
+        details.retain(|_| kind == Kind::Changed);
+        is_undone.then(|| Change { place: place.clone(), kind, details })
+    });
+    changes.collect()
+}
+
+fn take_backs(path: &str, [base, running, new]: [Option<&Value>; 3], lines: &mut Vec<String>) {
+    if running == base || running == new {
+        return;
+    }
+    if let (Some(running), Some(new)) = (running.and_then(parts), new.and_then(parts)) {
+        let base = base.and_then(parts).unwrap_or_default();
+        for key in running.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
+            take_backs(&join(path, key), [&base, &running, &new].map(|parts| parts.get(key).copied()), lines);
+        }
+        return;
+    }
+    // A further edit of a rule file takes nothing back if each line that they added or removed stays so.
+    if let [Some(base), Some(running), Some(new)] = [base, running, new].map(|it| it.and_then(Value::as_str))
+    {
+        let count = |text: &str, line: &str| text.lines().filter(|other| *other == line).count();
+        let stays = |line: &str| {
+            let [base, running, new] = [base, running, new].map(|text| count(text, line));
+            running == base || running == new
+        };
+        if running.contains('\n') && base.lines().chain(running.lines()).all(stays) {
+            return;
+        }
+    }
+    compare_parts(path, running, new, lines);
+}
+
 /// For people: agents that change alike are listed together.
 pub fn describe(changes: &[Change]) -> String {
     let mut groups: Vec<(&Change, Vec<&str>)> = Vec::new();
@@ -81,11 +130,11 @@ pub fn novelties<'a>(slices: impl Iterator<Item = &'a Slice>, changes: &[Change]
     let changed: BTreeSet<_> = changes.iter().map(|change| &change.place).collect();
     let mut groups: BTreeMap<_, Vec<&str>> = BTreeMap::new();
     for slice in slices.filter(|slice| changed.contains(&slice.place)) {
-        groups.entry(Vec::from_iter(slice.novelties()).join("`, `")).or_default().push(&slice.place);
+        groups.entry(Vec::from_iter(slice.novelties()).join(", ")).or_default().push(&slice.place);
     }
     groups.remove("");
     let line = |(new, places): (String, Vec<&str>)| {
-        format!("The first release lacks `{new}`, and would refuse this version at: {}\n", places.join(", "))
+        format!("The first release lacks {new}, and would refuse this version at: {}\n", places.join(", "))
     };
     groups.into_iter().map(line).collect()
 }
@@ -113,12 +162,7 @@ fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
     }
     if let (Some(old), Some(new)) = (parts(old), parts(new)) {
         for key in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
-            let path = if path.is_empty() { (*key).to_owned() } else { format!("{path}.{key}") };
-            match (old.get(key), new.get(key)) {
-                (Some(old), Some(new)) => compare(&path, old, new, lines),
-                (None, Some(new)) => lines.push(format!("+ {path} = {}", brief(new))),
-                (_, None) => lines.push(format!("- {path}")),
-            }
+            compare_parts(&join(path, key), old.get(key).copied(), new.get(key).copied(), lines);
         }
     } else if let (Some(old), Some(new)) = (old.as_str().filter(|text| text.contains('\n')), new.as_str()) {
         lines.push(format!("~ {}", path.trim_end_matches(".text")));
@@ -134,6 +178,18 @@ fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
     } else {
         lines.push(format!("~ {path}: {old} -> {new}"));
     }
+}
+
+fn compare_parts(path: &str, old: Option<&Value>, new: Option<&Value>, lines: &mut Vec<String>) {
+    match (old, new) {
+        (Some(old), Some(new)) => compare(path, old, new, lines),
+        (None, Some(new)) => lines.push(format!("+ {path} = {}", brief(new))),
+        (_, None) => lines.push(format!("- {path}")),
+    }
+}
+
+fn join(path: &str, key: &str) -> String {
+    if path.is_empty() { key.to_owned() } else { format!("{path}.{key}") }
 }
 
 /// A table's entries, or a list's if each has a name of its own.
@@ -158,6 +214,22 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn only_what_takes_back_anothers_change_counts_as_undone() {
+        let site = |people: Value, rules: &str| {
+            [("a".to_owned(), json!({"slice": {"people": people, "rules": [{"name": "a", "text": rules}]}}))]
+                .into()
+        };
+        let base = site(json!({"mallory": {}}), "one\ntwo\n");
+        let running = site(json!({"ada": {}}), "one\nthree\n");
+        assert_eq!(undone(&base, &running, &site(json!({"ada": {}, "eve": {}}), "four\nthree\n")), []);
+        assert_eq!(
+            describe(&undone(&base, &running, &site(json!({"mallory": {}, "eve": {}}), "one\ntwo\nthree\n"))),
+            "changed: a\n  - people.ada\n  + people.mallory = {}\n  ~ rules.a\n  +    2 | two\n"
+        );
+        assert_eq!(undone(&BTreeMap::new(), &running, &BTreeMap::new())[0].kind, Kind::Removed);
+    }
 
     #[test]
     fn changes_name_what_differs_and_group_agents_that_change_alike() {

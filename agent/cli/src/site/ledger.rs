@@ -19,6 +19,12 @@ pub struct Ledger {
     site: PublicKey,
     /// 0 until the first `apply`, while `parcels` holds what invitations carried.
     pub version: u64,
+    /// When that version was signed. The first release did not record it.
+    #[serde(default)]
+    pub issued_ms: Option<u64>,
+    /// The number and time of the version that the site had before. It has it still if the last `apply` failed.
+    #[serde(default)]
+    pub replaced: Option<(u64, Option<u64>)>,
     /// As plain JSON, so that parcels from an earlier release still compare.
     pub parcels: BTreeMap<String, Value>,
     /// Places that once had an agent, and so may still need revoking.
@@ -36,6 +42,8 @@ impl Ledger {
                 format: FORMAT,
                 site,
                 version: 0,
+                issued_ms: None,
+                replaced: None,
                 parcels: BTreeMap::new(),
                 removed: BTreeSet::new(),
                 path,
@@ -44,7 +52,7 @@ impl Ledger {
         let source = Source::read(&path, 1 << 30)?;
         let wrong = |cause: String| {
             Diagnostic::in_file(source.name.clone(), cause)
-                .help("restore it, or delete it: the next `bifrost apply` then shows every agent as new")
+                .help("restore it, or delete it: the next `bifrost apply` then asks the site what it runs")
         };
         match serde_json::from_str::<Self>(&source.text) {
             Ok(ledger) if ledger.format != FORMAT => Err(wrong("a later release of bifrost wrote it".into())),
@@ -54,11 +62,20 @@ impl Ledger {
         }
     }
 
-    /// Notes a newly signed version.
-    pub fn advance(&mut self, version: u64, parcels: BTreeMap<String, Value>) {
+    /// Whether what a site runs was signed from here, or is older, so that nobody else's change is in it.
+    pub fn knows(&self, version: u64, issued_ms: Option<u64>) -> bool {
+        let is = |(number, time): (u64, Option<u64>)| {
+            number == version && time.zip(issued_ms).is_none_or(|(ours, theirs)| ours == theirs)
+        };
+        let oldest = self.replaced.unwrap_or((self.version, self.issued_ms));
+        version == 0 || version < oldest.0 || is(oldest) || is((self.version, self.issued_ms))
+    }
+
+    /// Notes a signed version.
+    pub fn advance(&mut self, version: u64, issued_ms: Option<u64>, parcels: BTreeMap<String, Value>) {
         self.removed.extend(std::mem::replace(&mut self.parcels, parcels).into_keys());
         self.removed.retain(|place| !self.parcels.contains_key(place));
-        self.version = version;
+        (self.version, self.issued_ms) = (version, issued_ms);
     }
 
     pub fn save(&self) -> anyhow::Result<()> {

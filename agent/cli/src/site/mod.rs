@@ -20,6 +20,7 @@ use std::{
 
 use anyhow::{anyhow, ensure};
 use bifrost_runtime::federation::operator::{AddressBook, Operator, Parcel};
+use bifrost_source::Diagnostic;
 use bifrost_sync::Root;
 use bifrost_topology::Topology;
 
@@ -107,6 +108,14 @@ impl Reach {
         }
         Operator::dial(root, &agents, &book)
     }
+}
+
+/// Every agent's parcel, unless they could not be sent.
+pub fn sendable(topology: &Topology) -> Result<BTreeMap<String, Parcel>, Diagnostic> {
+    Parcel::sendable(topology).map_err(|error| {
+        Diagnostic::in_file(topology.path().display().to_string(), format!("{error:#}"))
+            .help("give people `places`, so that each record goes to fewer agents, or give large places more agents")
+    })
 }
 
 fn nobody_answered(operator: &Operator, key: &Path) -> anyhow::Error {

@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use anyhow::{Context, ensure};
 use bifrost_mesh::{Admission, Event, Key, Mesh, Target};
 use bifrost_sync::{Member, PublicKey, Root};
 use bytes::Bytes;
@@ -16,6 +17,8 @@ pub use super::{parcel::Parcel, routes::AddressBook};
 /// A card starts with the version of this framing, and who shows it.
 pub(super) const AGENT_CARD: &[u8] = b"1 agent ";
 pub(super) const OPERATOR_CARD: &[u8] = b"1 operator";
+/// Asks an agent for the parcels that it carries, and starts its answer. The first release does not know it.
+pub(super) const PARCELS: &[u8] = b"parcels ";
 /// One agent is enough while the mesh is whole. More reach into the parts of one that is split.
 const MAX_AGENTS: usize = 16;
 
@@ -31,6 +34,11 @@ pub struct Receipt {
     pub refusal: Option<String>,
     /// The version that the counts below are of.
     pub version: u64,
+    /// When that version was signed, which tells apart two with one number. The first release does not say.
+    pub issued_ms: Option<u64>,
+    /// Whether the agent can answer [`Operator::parcels`] with every agent's.
+    #[serde(default)]
+    pub carries_all: bool,
     /// How many agents that version has.
     pub agents: u32,
     /// How many of them it knows to have taken it.
@@ -79,14 +87,45 @@ impl Operator {
     pub async fn receipt(&mut self, patience: Duration) -> Option<(String, Receipt)> {
         let deadline = tokio::time::Instant::now() + patience;
         loop {
-            match tokio::time::timeout_at(deadline, self.mesh.next()).await.ok()? {
+            let (place, message) = tokio::time::timeout_at(deadline, self.message()).await.ok()?;
+            if let Ok(receipt) = serde_json::from_slice(&message) {
+                return Some((place, receipt));
+            }
+        }
+    }
+
+    /// Every agent's parcel of the version that a receipt told of, from the agent that sent it.
+    pub async fn parcels(
+        &mut self,
+        root: &Root,
+        (place, receipt): (&str, &Receipt),
+        patience: Duration,
+    ) -> anyhow::Result<BTreeMap<String, Parcel>> {
+        ensure!(receipt.carries_all, "no agent that answered can send it: upgrade or start a topmost agent");
+        self.send(place, PARCELS);
+        let answer = async {
+            loop {
+                if let Some(release) = self.message().await.1.strip_prefix(PARCELS) {
+                    return root.open(receipt.version, release);
+                }
+            }
+        };
+        let slices = tokio::time::timeout(patience, answer)
+            .await
+            .with_context(|| format!("{place} did not send it"))??;
+        let parcels = slices.into_iter().map(|(place, slice)| Ok((place, Parcel::decode(&slice)?)));
+        let parcels: BTreeMap<_, _> = parcels.collect::<anyhow::Result<_>>()?;
+        ensure!(parcels.len() == receipt.agents as usize, "{place} sent only a part of it");
+        Ok(parcels)
+    }
+
+    /// The next message, with the place of its sender. It is safe to cancel.
+    async fn message(&mut self) -> (String, Bytes) {
+        loop {
+            match self.mesh.next().await {
                 Event::Knock(key, card) => self.handle_knock(key, &card),
-                Event::Message(key, message) => {
-                    if let Some(receipt) =
-                        self.agents.get(&key).cloned().zip(serde_json::from_slice(&message).ok())
-                    {
-                        return Some(receipt);
-                    }
+                Event::Message(key, message) if self.agents.contains_key(&key) => {
+                    return (self.agents[&key].clone(), message);
                 }
                 Event::Disconnected(key) => drop(self.agents.remove(&key)),
                 _ => {}

@@ -3,11 +3,17 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, bail, ensure};
+use bifrost_mesh::MAX_MESSAGE;
 use bifrost_services::SiteAuthority;
-use bifrost_sync::{Kind, Plan, PublicKey, Root};
+use bifrost_sync::{Kind, Plan, PublicKey, Root, limits};
 use bifrost_topology::services::Authority;
 use bifrost_topology::{Member, Outer, OuterKind, Show, Slice, Topology};
 use serde::{Deserialize, Serialize};
+
+/// More than a place's certificate authority adds to its parcel.
+const AUTHORITY_BYTES: usize = 8 << 10;
+/// More than sealing and signing add to a parcel, beside its place. It covers the version's notice too.
+const SEALING_BYTES: usize = 512;
 
 /// An agent's part of one version of the topology.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,6 +57,19 @@ impl Parcel {
             Self { slice: slice.clone(), far_ancestors: far.into_values().cloned().collect(), certified }
         };
         Ok(slices.values().map(|slice| (slice.place.clone(), parcel(slice))).collect())
+    }
+
+    /// As [`Parcel::all`], unless they could not be sent as one version.
+    pub fn sendable(topology: &Topology) -> anyhow::Result<BTreeMap<String, Self>> {
+        // The slices alone come first, one at a time, so that a site far past the limit is refused quickly.
+        check_sizes(
+            topology.agents().into_iter().map(|place| Ok((place, json_length(&topology.slice(place)?)?))),
+        )?;
+        let parcels = Self::all(topology)?;
+        check_sizes(parcels.iter().map(|(place, parcel)| {
+            Ok((place.as_str(), json_length(parcel)? + parcel.certified.map_or(0, |_| AUTHORITY_BYTES)))
+        }))?;
+        Ok(parcels)
     }
 
     /// The bytes to sign.
@@ -110,6 +129,31 @@ impl Parcel {
             outers: outers.collect(),
         }
     }
+}
+
+fn json_length(value: &impl Serialize) -> anyhow::Result<usize> {
+    Ok(serde_json::to_vec(value)?.len())
+}
+
+fn check_sizes<'a>(sizes: impl Iterator<Item = anyhow::Result<(&'a str, usize)>>) -> anyhow::Result<()> {
+    let mut total = 0;
+    for (count, size) in sizes.enumerate() {
+        let (place, bytes) = size?;
+        ensure!(
+            bytes <= limits::SLICE,
+            "the slice of {place} has {} KiB, and at most {} can be sent",
+            bytes.div_ceil(1024),
+            limits::SLICE >> 10
+        );
+        total += bytes + place.len() + SEALING_BYTES;
+        ensure!(
+            total <= MAX_MESSAGE,
+            "the slices of the first {} agents are together over the {} MiB that can be sent",
+            count + 1,
+            MAX_MESSAGE >> 20
+        );
+    }
+    Ok(())
 }
 
 /// The kinds of entry that a member may show, so that sync drops and counts any other.

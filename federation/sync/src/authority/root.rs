@@ -4,6 +4,7 @@ use bifrost_wire::envelope::{self as wire, Grant, Message, Notice, NoticeKind, R
 
 use super::{Invitation, Label, Member, PublicKey, SecretKey, Terms, hash, parcel, text};
 use crate::Error;
+use crate::error::Fault;
 
 /// A site's root key. No agent ever holds it.
 pub struct Root(SecretKey);
@@ -78,6 +79,25 @@ impl Root {
         let parcels = slices.iter().map(|(place, slice)| parcel::seal(&self.0, version, place, slice));
         let notices = vec![self.0.sign(Label::Notice, &notice)];
         Ok(Release { notices, parcels: parcels.collect::<Result<_, _>>()? }.encode())
+    }
+
+    /// The place and slice of every parcel of a version, from what [`Endpoint::parcels`] gave.
+    ///
+    /// [`Endpoint::parcels`]: crate::Endpoint::parcels
+    pub fn open(&self, version: u64, release: &[u8]) -> Result<Vec<(String, Vec<u8>)>, Error> {
+        let open = |signed| {
+            let parcel = parcel::VerifiedParcel::verify(self.site(), signed)?;
+            if parcel.version != version {
+                return Err(Fault::Forged);
+            }
+            let slice = parcel.open(&parcel::slice_key(&self.0, &parcel.place))?;
+            Ok((parcel.place, slice))
+        };
+        let parcels = Release::decode(release).map_err(|error| Error::invalid("release", error))?.parcels;
+        parcels
+            .into_iter()
+            .map(|signed| open(signed).map_err(|fault| Error::invalid("release", fault)))
+            .collect()
     }
 
     /// Revokes the key of an agent or of an invitation.

@@ -1,6 +1,6 @@
 //! An endpoint's account of itself, and proofs of what it holds.
 
-use bifrost_wire::envelope::{Head, Message};
+use bifrost_wire::envelope::{Head, Message, Release};
 
 use super::Endpoint;
 use super::peer::Session;
@@ -14,7 +14,8 @@ impl Endpoint {
             self.seats.iter().map(|(member, outers)| self.peer_status(now, member, outers)).collect();
         let (enrolled, revoked, newest) = (self.me.is_enrolled(), self.is_revoked(&self.me), self.newest());
         let tally = &self.rollout.everywhere;
-        let agents = self.notices.newest(self.site()).map_or(0, |known| known.notice.agents);
+        let (agents, issued_ms) =
+            self.notices.newest(self.site()).map_or((0, 0), |it| (it.notice.agents, it.notice.issued));
         Status {
             key: self.key(),
             member: self.me.member.clone(),
@@ -27,7 +28,9 @@ impl Endpoint {
             peers,
             rollout: Rollout {
                 version: newest,
+                issued_ms,
                 agents,
+                carried: self.rollout.parcels.len() as u32,
                 done: tally.done.min(agents),
                 waiting: tally.waiting.clone(),
             },
@@ -40,6 +43,11 @@ impl Endpoint {
     /// A far member's view with its chain of authority, for [`Proven::verify`](crate::Proven::verify).
     pub fn proof(&self, outer: &str, member: &Member) -> Option<Vec<u8>> {
         Some(self.memberships.get(outer)?.views.get(&member.id())?.proof().encode())
+    }
+
+    /// The parcels of the newest version that this agent carries, for [`Root::open`](crate::Root::open).
+    pub fn parcels(&self) -> Vec<u8> {
+        Release { notices: Vec::new(), parcels: self.rollout.parcels.values().cloned().collect() }.encode()
     }
 
     fn peer_status(&self, now: Now, member: &Member, outers: &[String]) -> PeerStatus {

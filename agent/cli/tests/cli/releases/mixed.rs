@@ -6,7 +6,7 @@ use std::{env, fs, os::unix::fs::symlink};
 
 use serde_json::json;
 
-use super::{TOPOLOGY, apply, can_cast, idle_site};
+use super::{RULES, TOPOLOGY, apply, can_cast, idle_site};
 use crate::bed::{self, BIFROST, Bed, DISPLAY, LAPTOP, LONDON, PARIS};
 
 /// `BIFROST_FIRST_RELEASE`, or else a build of it.
@@ -65,8 +65,21 @@ fn old_and_new_agents_meet_both_ways_and_take_versions_from_either_operator() {
         assert_eq!((&applied["version"], &applied["done"]), (&json!(version), &json!(4)));
     }
 
-    bed.stop(PARIS);
-    start(&bed, PARIS, new);
+    let novel = "hold wary = MeetingRoom.( any Person{authorized = false} | ... ) even in doubt;";
+    fs::write(bed.dir().join("meeting.rules"), format!("{RULES}{novel}")).unwrap();
+    let applied = apply(&bed, new, &bed.root_key(), "5s");
+    assert_eq!(applied["done"], 2, "{applied}");
+    let status = bed.json(PARIS, &["status"]);
+    assert!(
+        status["version"] == 2 && status["warnings"].to_string().contains("upgrade bifrost here"),
+        "{status}"
+    );
+
+    for place in ["london", PARIS] {
+        bed.stop(place);
+        start(&bed, place, new);
+        assert_eq!(bed.json(place, &["status"])["version"], 3);
+    }
     bed::wait_for("the meeting goes on after the upgrade", || ways() == [true; 2]);
     assert_eq!(revision(&bed, LONDON, PARIS), Some(2));
 }

@@ -146,3 +146,60 @@ fn a_room_whose_new_interface_does_not_exist_keeps_the_old_and_can_start_again()
     bed::wait_for("east takes the correction", || status(&bed, EAST)["version"] == 2);
     let _display = meet(&bed);
 }
+
+#[test]
+fn an_older_checkout_cannot_undo_a_colleagues_change_unless_it_is_told_to() {
+    let Some(bed) = office() else { return };
+    operate(&bed, &["apply", "--yes"]);
+    let files = [bed.topology(), bed.root_key().with_added_extension("ledger")];
+    let checkout = files.clone().map(|file| fs::read(file).unwrap());
+    let go_back = || files.iter().zip(&checkout).for_each(|(file, bytes)| fs::write(file, bytes).unwrap());
+    let dismiss = || edit(&bed.topology(), "alan = { authorized = true }\n", "");
+    dismiss();
+    operate(&bed, &["apply", "--yes"]);
+
+    go_back();
+    hire(&bed, "barbara");
+    for words in [&["apply", "--yes"][..], &["apply", "--yes", "--replace", "1"]] {
+        let refusal = complaint(try_operate(&bed, words));
+        assert!(refusal.contains("+ people.alan") && refusal.contains("--replace 2"), "{refusal}");
+        assert!(!refusal.contains("barbara"), "{refusal}");
+    }
+    assert!(!knows(&bed, WEST, "alan"));
+
+    dismiss();
+    let applied = operate(&bed, &["apply", "--yes"]);
+    assert!(applied["version"] == 3 && !applied["changes"].to_string().contains("alan"), "{applied}");
+
+    go_back();
+    let applied = operate(&bed, &["apply", "--yes", "--replace", "3"]);
+    assert!(applied["version"] == 4 && applied["changes"].to_string().contains("+ people.alan"), "{applied}");
+
+    fs::remove_file(&files[1]).unwrap();
+    assert_eq!(operate(&bed, &["apply", "--yes"])["version"], 4, "the site says what it runs");
+}
+
+#[test]
+fn check_refuses_just_what_could_not_be_sent() {
+    let Some(bed) = idle_office(true) else { return };
+    bed.start(HQ);
+    let write = |rooms: usize, kibibytes: usize| {
+        let rooms: String = (0..rooms).map(|n| format!("[places.\"hq/r{n}\"]\nagent = {{}}\n")).collect();
+        let bulk = format!("[people]\nbulk = {{ note = \"{}\" }}", "x".repeat(kibibytes << 10));
+        fs::write(bed.topology(), OFFICE.replace("[people]", &bulk) + &rooms).unwrap();
+    };
+    for (rooms, kibibytes, cause) in [(0, 1984, "the slice of hq has"), (13, 1024, "over the 16 MiB")] {
+        write(rooms, kibibytes);
+        for refusal in [
+            bed.exec(HQ, &[BIFROST, "check", text(&bed.topology())]),
+            try_operate(&bed, &["apply", "--dry-run"]),
+        ] {
+            let refusal = complaint(refusal);
+            assert!(refusal.contains(cause), "{refusal}");
+        }
+    }
+    for (rooms, kibibytes) in [(0, 1970), (13, 1015)] {
+        write(rooms, kibibytes);
+        assert!(bed.exec(HQ, &[BIFROST, "check", text(&bed.topology())]).status.success());
+    }
+}

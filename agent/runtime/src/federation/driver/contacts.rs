@@ -11,7 +11,7 @@ use super::Driver;
 use crate::federation::{
     event::Event,
     handle::Pinger,
-    operator::{AGENT_CARD, OPERATOR_CARD, Receipt},
+    operator::{AGENT_CARD, OPERATOR_CARD, PARCELS, Receipt},
     routes,
     status::{Path, Pong},
 };
@@ -156,6 +156,9 @@ impl Driver {
                 self.start_syncing(key);
                 self.endpoint.handle_message(self.clock.now(), key, message);
             }
+            Some(Contact::Operator) if message == PARCELS => {
+                self.mesh.send(key.0, [PARCELS, &self.endpoint.parcels()].concat().into());
+            }
             Some(Contact::Operator) => self.handle_operator(key, message),
             None => {}
         }
@@ -183,6 +186,8 @@ impl Driver {
             newest: status.newest,
             refusal,
             version: status.rollout.version,
+            issued_ms: Some(status.rollout.issued_ms),
+            carries_all: status.rollout.carried >= status.rollout.agents,
             agents: status.rollout.agents,
             done: status.rollout.done,
             waiting: status.rollout.waiting,
