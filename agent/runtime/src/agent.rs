@@ -114,6 +114,7 @@ impl Agent {
         let real = || (federation.now(), federation.status().clock_trusted);
         let clock = story.as_ref().map_or_else(real, |story| (story.moment.time, story.moment.trusted));
         let (mut core, identity, store) = start_core(slice, clock, &path, store, &records)?;
+        core.handle(Input::Degraded { part: "mesh.redb".to_owned(), fault: federation.degraded() }, clock.0);
         let Some(Output::Configure(slice)) = core.poll_output() else { bail!("the core gave no slice") };
 
         federation.set_degraded(store.is_err());

@@ -38,6 +38,15 @@ impl Store {
         if !path.try_exists().with_context(|| format!("cannot look for {}", path.display()))? {
             create(path).map_err(|error| unwritable(path, &error))?;
         }
+        // redb writes to a file as it tries to repair it, so damage is first looked for in a copy.
+        // The copy of a store that another agent is writing may be torn, and that is no damage.
+        let is_open =
+            || matches!(builder().open_read_only(path), Err(redb::DatabaseError::DatabaseAlreadyOpen));
+        if let Err(error) = Self::salvage(path)
+            && !std::panic::catch_unwind(is_open).unwrap_or(false)
+        {
+            return Err(error);
+        }
         let (database, records) = load(path, || Ok(builder().open(path)?))?;
         Ok((Self { path: path.to_owned(), database: Some(database) }, records))
     }
@@ -197,7 +206,7 @@ mod tests {
             for _ in 0..2 {
                 let error = Store::open(&path).err().unwrap().to_string();
                 assert!(error.contains("is damaged") && error.contains("facts.redb"), "{error}");
-                assert_eq!(fs::metadata(&path).unwrap().len(), damage.len() as u64);
+                assert!(fs::read(&path).unwrap() == damage);
             }
         }
     }

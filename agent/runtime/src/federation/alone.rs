@@ -27,7 +27,6 @@ pub(super) struct Alone {
     trusted: Option<bool>,
     lonely: Option<Warning>,
     properties: BTreeMap<String, Entries>,
-    degraded: Option<Warning>,
 }
 
 impl Alone {
@@ -54,8 +53,7 @@ impl Alone {
             BTreeMap::new()
         });
         let (floor, disk) = ((floor, clock.now().mono), stores.start()?);
-        let mut alone =
-            Self { properties, floor, clock, shared, on_event, disk, trusted: None, lonely, degraded: None };
+        let mut alone = Self { properties, floor, clock, shared, on_event, disk, trusted: None, lonely };
         alone.report();
         Ok(alone)
     }
@@ -101,8 +99,7 @@ impl Alone {
         if self.trusted.replace(trusted) != Some(trusted) {
             (self.on_event)(Event::Time { trusted });
         }
-        if self.degraded != failure {
-            self.degraded.clone_from(&failure);
+        if self.shared.note_degraded(&failure) {
             (self.on_event)(Event::Degraded(failure));
         }
     }

@@ -61,9 +61,7 @@ pub(super) struct Driver {
     unwritten: Changes,
     /// Answers to the operator, which wait for the disk.
     receipts: FuturesOrdered<BoxFuture<'static, Owed>>,
-    /// Why the agent has left its peerings, as the core was last told.
-    degraded: Option<Warning>,
-    /// Whether the core has a reason of its own.
+    /// Whether the core has a reason of its own to leave the peerings.
     core_degraded: bool,
     /// When each member last missed a signal.
     missed: BTreeMap<String, Instant>,
@@ -106,7 +104,6 @@ impl Driver {
             barred: BTreeSet::new(),
             unwritten: Changes::new(),
             receipts: FuturesOrdered::new(),
-            degraded: None,
             core_degraded: false,
             missed: BTreeMap::new(),
             revoked: false,
@@ -203,8 +200,7 @@ impl Driver {
     fn review_degraded(&mut self) {
         let cause = self.faults.get("store").or(self.faults.get("parcel")).cloned();
         self.endpoint.set_degraded(self.clock.now(), cause.is_some() || self.core_degraded);
-        if self.degraded != cause {
-            self.degraded.clone_from(&cause);
+        if self.shared.note_degraded(&cause) {
             (self.on_event)(Event::Degraded(cause));
         }
     }

@@ -19,6 +19,7 @@ use super::{
     reading::Reading,
     status::{Pong, Status},
 };
+use crate::health::Warning;
 
 pub(super) const MAX_SIGNALS: usize = 4096;
 const MAX_DATAGRAMS: usize = 1024;
@@ -45,6 +46,7 @@ pub(super) struct Shared {
     pub(super) sink: RwLock<Option<DatagramSink>>,
     /// For each live member's place, the latest revision that both ends know.
     pub(super) revisions: RwLock<BTreeMap<String, Revision>>,
+    degraded: Mutex<Option<Warning>>,
     time: Mutex<Option<(Duration, Instant)>>,
 }
 
@@ -83,6 +85,11 @@ impl Shared {
         std::mem::take(&mut self.inbox.lock())
     }
 
+    /// Notes why the agent is degraded, and says whether that is news.
+    pub(super) fn note_degraded(&self, cause: &Option<Warning>) -> bool {
+        std::mem::replace(&mut *self.degraded.lock(), cause.clone()) != *cause
+    }
+
     pub(super) fn set_time(&self, unix_ms: u64) {
         let (coarse, system) =
             (Duration::from_millis(unix_ms), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
@@ -115,6 +122,11 @@ impl Federation {
         let (waiter, outcome) = oneshot::channel();
         self.0.shared.post(|inbox| inbox.waiters.push(waiter));
         async { outcome.await.context("the agent is stopping")?.map_err(anyhow::Error::msg) }
+    }
+
+    /// Why federation is degraded now. An agent asks as it starts, so that it grants nothing before the event comes.
+    pub fn degraded(&self) -> Option<Warning> {
+        self.0.shared.degraded.lock().clone()
     }
 
     /// Says that another of the agent's stores is unusable. It then leaves its peerings, and its parent warns.

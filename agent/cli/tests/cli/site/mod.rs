@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod cards;
 mod enrolment;
 mod files;
 mod home_assistant;
