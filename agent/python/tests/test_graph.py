@@ -143,6 +143,14 @@ async def test_a_call_with_one_bad_edit_makes_none(site):
             await agent.set("display", blank=True)
 
 
+async def test_enter_says_when_it_has_made_a_visitor(site, recwarn):
+    async with site.operator() as operator:
+        assert await operator.enter("Ada", "lab") == bifrost.Entered("ada", known=True, authorized=True)
+        assert not [it for it in recwarn if it.category is bifrost.VisitorWarning]
+        with pytest.warns(bifrost.VisitorWarning, match="adda is here as a visitor.*Did you mean `ada`"):
+            assert await operator.enter("adda", "lab") == ("adda", False, False)
+
+
 async def test_programs_cannot_grow_the_graph_without_end(site):
     async with site.granted("writer --write") as agent:
         for batch in range(10):

@@ -2,6 +2,7 @@
 
 import asyncio
 
+import pytest
 from conftest import first
 
 import bifrost
@@ -43,7 +44,8 @@ async def test_a_stalled_subscriber_holds_nothing_up_and_catches_up(site):
         for burst in range(10):
             await operator.edit(*(Set("mic", "level", 500 * burst + n) for n in range(1, 501)))
             assert (await first(quick, Changed)).node["level"] == 500 * (burst + 1)
-        await operator.enter("visitor", "lab")
+        with pytest.warns(bifrost.VisitorWarning):
+            await operator.enter("visitor", "lab")
         assert (await operator.node("mic"))["live"] is False
 
         snapshot = await anext(stalled)

@@ -8,7 +8,7 @@ async with bifrost.connect() as agent:
 from ._agent import Agent, connect
 from ._edits import Add, Edit, Link, Move, Remove, Set
 from ._effects import Handler
-from ._errors import Breach, Denied, Ended, Error, Failed, Invalid, Missing, Unreachable
+from ._errors import Breach, Denied, Ended, Error, Failed, Invalid, Missing, Unreachable, VisitorWarning
 from ._events import (
     Added,
     Alarm,
@@ -20,7 +20,7 @@ from ._events import (
     Removed,
     Snapshot,
 )
-from ._model import Capability, Effect, Geometry, Graph, Hit, Node, Point, Port, Value, Why
+from ._model import Capability, Effect, Entered, Geometry, Graph, Hit, Node, Point, Port, Value, Why
 from ._subscription import Subscription
 
 __all__ = [
@@ -38,6 +38,7 @@ __all__ = [
     "EffectEnded",
     "EffectStarted",
     "Ended",
+    "Entered",
     "Error",
     "Event",
     "Failed",
@@ -59,6 +60,7 @@ __all__ = [
     "Subscription",
     "Unreachable",
     "Value",
+    "VisitorWarning",
     "Why",
     "connect",
 ]

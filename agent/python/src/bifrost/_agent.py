@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import warnings
 from collections.abc import AsyncIterator, Iterable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -11,8 +12,8 @@ from . import _wire
 from ._connection import Connection
 from ._edits import Add, Edit, Move, Remove, Set
 from ._effects import Callback, Handler
-from ._errors import Denied, Error
-from ._model import Capability, Graph, Hit, Node, Point, Value, Why
+from ._errors import Denied, Error, VisitorWarning
+from ._model import Capability, Entered, Graph, Hit, Node, Point, Value, Why
 from ._subscription import Subscription
 from ._wire import name_of
 
@@ -119,9 +120,18 @@ class Agent:
         """Removes a node, with all inside it."""
         await self.edit(Remove(node))
 
-    async def enter(self, person: str, at: Node | str = "") -> None:
-        """Records a sighting, as `bifrost enter` does. Only the operator may."""
-        await self._call("sight", person=person, place=name_of(at), present=True)
+    async def enter(self, person: str, at: Node | str = "") -> Entered | None:
+        """Records a sighting, as `bifrost enter` does. Only the operator may.
+
+        A name with no record makes a visitor, and gives a `VisitorWarning`. An agent of the first release
+        does not say whom it has entered, and the result is then None.
+        """
+        answer = await self._call("sight", person=person, place=name_of(at), present=True)
+        if answer.person and not answer.known:
+            meant = f". Did you mean `{answer.suggestion}`?" if answer.suggestion else ""
+            text = f"{answer.person} is here as a visitor: this agent has no record of them{meant}"
+            warnings.warn(text, VisitorWarning, stacklevel=2)
+        return Entered(answer.person, answer.known, answer.authorized) if answer.person else None
 
     async def leave(self, person: str) -> None:
         """Clears a sighting. Only the operator may."""

@@ -59,3 +59,9 @@ def from_agent(description: str) -> Error:
     text = description.removeprefix("remote exception: ").removeprefix("Failed: ")
     kind, _, message = text.partition(": ")
     return _KINDS[kind](message) if kind in _KINDS else Failed(text)
+
+
+class VisitorWarning(UserWarning):
+    """`enter` was given a name that has no record, and so has made a visitor."""
+
+    __module__ = "bifrost"

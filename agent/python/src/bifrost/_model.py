@@ -18,6 +18,14 @@ class Geometry:
 Value: TypeAlias = "bool | int | float | str | datetime | timedelta | Geometry | Sequence[Value]"
 
 
+class Entered(NamedTuple):
+    """Whom `enter` has recorded. Someone who is not `known` is a visitor."""
+
+    person: str
+    known: bool
+    authorized: bool
+
+
 class Port(NamedTuple):
     """The link that a port is on, and the outer name at which that ends."""
 

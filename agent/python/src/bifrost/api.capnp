@@ -35,8 +35,10 @@ interface Capability {
   edit @6 (edits :List(Edit)) -> ();
   # All or none. Returns once the rules have settled and the change is on disk.
 
-  sight @7 (person :Text, place :Text, present :Bool) -> ();
-  # As `bifrost enter` and `leave`. Only the operator may.
+  sight @7 (person :Text, place :Text, present :Bool)
+    -> (person :Text, known :Bool, authorized :Bool, suggestion :Text);
+  # As `bifrost enter` and `leave`. Only the operator may. Someone who is not `known` has no record, and is a
+  # visitor. The first release leaves all the results empty.
 
   subscribe @8 (subscriber :Subscriber) -> ();
   # Returns only to say why the subscription ended. Cancel the call to end it.

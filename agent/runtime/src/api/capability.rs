@@ -188,7 +188,7 @@ impl rpc::Server for Capability {
         Err(failed(Error::Failed("the outer name did not take it, or another member set it at once".into())))
     }
 
-    async fn sight(self: Rc<Self>, params: rpc::SightParams, _: rpc::SightResults) -> Result<()> {
+    async fn sight(self: Rc<Self>, params: rpc::SightParams, mut results: rpc::SightResults) -> Result<()> {
         let params = params.get()?;
         let (person, place) = (read_text(params.get_person())?, read_text(params.get_place())?);
         let present = params.get_present();
@@ -199,7 +199,12 @@ impl rpc::Server for Capability {
             (true, true) => agent.enter(&person, &place).map_err(Error::invalid),
             (true, false) => Ok(agent.leave(&person)),
         });
-        sighting.await.map(drop)
+        let (movement, mut results) = (sighting.await?, results.get());
+        results.set_person(&movement.person);
+        results.set_known(movement.known);
+        results.set_authorized(movement.authorized);
+        results.set_suggestion(movement.suggestion.unwrap_or_default());
+        Ok(())
     }
 
     async fn subscribe(self: Rc<Self>, params: rpc::SubscribeParams, _: rpc::SubscribeResults) -> Result<()> {
