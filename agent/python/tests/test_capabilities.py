@@ -193,7 +193,7 @@ async def test_a_client_with_too_many_calls_open_is_cut_off(site, monkeypatch):
 
 async def test_noise_and_idle_connections_keep_nobody_out(site):
     async with site.granted("reader") as before:
-        idle = [socket.create_connection(("127.0.0.1", site.port), timeout=60) for _ in range(80)]
+        idle = [socket.create_connection(("127.0.0.1", site.port), timeout=60) for _ in range(140)]
         assert idle[0].recv(1) == b""
         for tls, noise in [
             (None, b"GET / HTTP/1.0\r\n\r\n"),

@@ -14,6 +14,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
+use tokio::sync::Mutex as AsyncMutex;
 use tokio::task::JoinHandle;
 
 use crate::agent::{Frontend, Inbox};
@@ -56,7 +57,9 @@ impl Frontend for Metrics {
 }
 
 async fn serve(address: SocketAddr, inbox: Inbox, trouble: Arc<Mutex<Option<Warning>>>) {
-    let routes = axum::Router::new().route("/metrics", axum::routing::get(scrape)).with_state(inbox);
+    let routes = axum::Router::new()
+        .route("/metrics", axum::routing::get(scrape))
+        .with_state(Arc::new(AsyncMutex::new(inbox)));
     loop {
         *trouble.lock() = None;
         match tokio::net::TcpListener::bind(address).await {
@@ -70,8 +73,10 @@ async fn serve(address: SocketAddr, inbox: Inbox, trouble: Arc<Mutex<Option<Warn
     }
 }
 
-async fn scrape(State(inbox): State<Inbox>) -> Result<impl IntoResponse, StatusCode> {
-    let status = inbox.ask(|agent| agent.status()).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
+async fn scrape(State(inbox): State<Arc<AsyncMutex<Inbox>>>) -> Result<impl IntoResponse, StatusCode> {
+    // Scrapes need no token, so they take turns: a sighting never queues behind many of them.
+    let status =
+        inbox.lock().await.ask(|agent| agent.status()).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
     let mut registry = Registry::with_prefix("bifrost");
     registry.register_collector(Box::new(status));
     let mut body = String::new();

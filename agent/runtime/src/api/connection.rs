@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
+use bifrost_console::admission::Standing;
 use bifrost_core::Error;
 use bifrost_wire::api_capnp::{self, entrance};
 use capnp::any_pointer;
@@ -33,8 +34,8 @@ const MAX_WORDS: usize = 512 << 10;
 const MOST_QUESTIONS: usize = 256;
 
 pub struct Connection {
-    /// Whether it is from the agent's own user or root, on the socket.
-    local: bool,
+    /// Its standing at the TCP port. With None it is on the socket, and so from the agent's own user or root.
+    standing: Option<Standing>,
     /// Once it has shown its token: what closes when its capability ends.
     opened: SetOnce<watch::Receiver<()>>,
     seat: Cell<Option<OwnedSemaphorePermit>>,
@@ -44,9 +45,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(local: bool) -> Self {
+    pub fn new(standing: Option<Standing>) -> Self {
         Self {
-            local,
+            standing,
             opened: SetOnce::new(),
             seat: Cell::new(None),
             questions: RefCell::default(),
@@ -120,13 +121,14 @@ impl entrance::Server for Entrance {
                 "this agent speaks version {ours} of the API, not {version}"
             ))));
         }
-        let local = self.connection.local;
+        let local = self.connection.standing.is_none();
         let (holder, ended) = (self.host.core(move |agent| {
             let holder = agent.change(|core| core.authenticate(&token, local))?;
             let name = agent.authorize(&holder)?.name;
             Ok((holder, agent.ending(&name)))
         }))
         .await?;
+        self.connection.standing.iter().for_each(Standing::authenticate);
         let full =
             |_| Error::Failed(format!("{MOST_CONNECTIONS} programs are connected, which is the limit"));
         let seat = self.host.connections.clone().try_acquire_owned().map_err(full).map_err(failed)?;

@@ -16,6 +16,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
+use bifrost_console::admission;
 use bifrost_topology::Slice;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -33,8 +34,6 @@ use crate::socket::Listener;
 
 /// A panic on this thread ends one connection, and not the agent: the RPC library trusts its peer too far.
 pub const THREAD: &str = "api";
-/// Connections that have yet to show a token. One more takes the place of the oldest.
-const MOST_STRANGERS: usize = 64;
 const RETRY: Duration = Duration::from_secs(2);
 
 pub struct Api {
@@ -93,14 +92,11 @@ impl Drop for Api {
     }
 }
 
-/// Connections that have yet to show a token.
-type Strangers = Vec<(Rc<Connection>, task::JoinHandle<()>)>;
-
 async fn serve_socket(host: &Rc<Host>, socket: Option<&Listener>) {
     let Some(socket) = socket else { return std::future::pending().await };
     loop {
         let stream = socket.accept().await;
-        task::spawn_local(Rc::new(Connection::new(true)).serve(host.clone(), async { Ok(stream) }));
+        task::spawn_local(Rc::new(Connection::new(None)).serve(host.clone(), async { Ok(stream) }));
     }
 }
 
@@ -141,24 +137,11 @@ async fn serve_network(host: &Rc<Host>, listener: &TcpListener, acceptor: &TlsAc
     // A subscriber that has vanished must not keep its seat.
     let keepalive = socket2::TcpKeepalive::new().with_time(Duration::from_secs(30));
     let keepalive = keepalive.with_interval(Duration::from_secs(10));
-    let mut strangers = Strangers::new();
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                drop(stream.set_nodelay(true));
-                drop(socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive));
-                strangers.retain(|(connection, task)| !connection.is_open() && !task.is_finished());
-                if strangers.len() == MOST_STRANGERS {
-                    strangers.remove(0).1.abort();
-                }
-                let connection = Rc::new(Connection::new(false));
-                let task = task::spawn_local(connection.clone().serve(host.clone(), acceptor.accept(stream)));
-                strangers.push((connection, task));
-            }
-            Err(cause) => {
-                tracing::warn!(%cause, "cannot accept a program");
-                sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
+    admission::accept(listener, |stream, standing| {
+        drop(stream.set_nodelay(true));
+        drop(socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive));
+        let connection = Rc::new(Connection::new(Some(standing)));
+        task::spawn_local(connection.serve(host.clone(), acceptor.accept(stream))).abort_handle()
+    })
+    .await;
 }
