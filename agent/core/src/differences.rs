@@ -16,6 +16,9 @@ use crate::{handover, naming, services};
 impl Core {
     /// The next thing to do. Call it until it gives None, after each input and request.
     pub fn poll_output(&mut self) -> Option<Output> {
+        while self.tracker.as_ref().is_some_and(|tracker| !tracker.to_clear.is_empty()) {
+            self.follow_tracker();
+        }
         let stages = [
             Self::ask_for_apertures,
             Self::ask_for_services_and_calls,

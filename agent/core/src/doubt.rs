@@ -17,12 +17,14 @@ pub enum Cause {
     Child(String),
     /// The same of a member of a peering. This is never passed on, or two peers would keep each other in doubt.
     Peer(String),
-    /// The person was there when the agent stopped, and has not been seen since.
+    /// The person has not been seen since this agent, or the one that runs their source, restarted or was cut off.
     Restart,
     /// A head count has stayed below the people on record.
     HeadCount,
     /// The person's authority has an end, and the time is not trusted.
     Clock,
+    /// This entity of Home Assistant's has no state that can be believed.
+    Entity(String),
     /// The agent cannot go on.
     Fault,
 }
@@ -40,9 +42,10 @@ impl fmt::Display for Cause {
             Self::Silent(source) => write!(f, "source {source} is silent"),
             Self::Unreachable(child) => write!(f, "{child} cannot be reached"),
             Self::Child(member) | Self::Peer(member) => write!(f, "{member} is not sure of what it shows"),
-            Self::Restart => f.write_str("not seen since the agent restarted"),
+            Self::Restart => f.write_str("not seen since the agent restarted, or lost touch with the source"),
             Self::HeadCount => f.write_str("fewer heads were counted than there are people on record"),
             Self::Clock => f.write_str("it has an end, and the clock is not trusted"),
+            Self::Entity(entity) => write!(f, "the state of Home Assistant's {entity} is not known"),
             Self::Fault => f.write_str("the agent has a fault, which `bifrost status` names"),
         }
     }

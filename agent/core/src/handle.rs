@@ -28,10 +28,8 @@ impl Core {
                 self.shown.set_health(&self.slice, healthy);
             }
             Input::Location(event) => self.on_location(event),
-            Input::Readings(states) => {
-                let edits = self.readings.take(self.engine.graph(), self.facts.graph(), &self.slice, states);
-                self.observe(&edits);
-            }
+            Input::Sensing(sensing) => self.on_sensing(sensing),
+            Input::Heard(heard) => self.on_heard(heard),
             Input::Sensed { id, key, value } => {
                 if self.graph().find(&id).is_some() {
                     let cell = (id.clone(), key.clone());
@@ -70,6 +68,9 @@ impl Core {
         while let Some((_, place)) = self.heads.next_timer().filter(is_due).cloned() {
             self.observe_with_heads(Vec::new(), &[&place], Change::Other);
         }
+        if self.tracker.as_mut().is_some_and(|tracker| tracker.advance(tracker.time(now))) {
+            self.follow_tracker();
+        }
         self.end_lapsed_grants();
         if self.engine.next_deadline().is_some_and(|deadline| deadline <= now) {
             let outcome = self.engine.advance(now);
@@ -84,6 +85,7 @@ impl Core {
             self.presence.next_expiry().into_iter().chain(self.heads.next_timer()).map(|(time, _)| *time);
         timers
             .chain(self.engine.next_deadline())
+            .chain(self.tracker.as_ref().and_then(|it| it.poll_timeout()))
             .chain(self.capabilities.due.filter(|_| self.trusts_clock()))
             .min()
     }

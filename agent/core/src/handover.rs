@@ -70,12 +70,15 @@ impl Handover {
 
     /// Claims a person. Strangers are never claimed: two rooms' `visitor` are two people, and nothing from
     /// another agent may clear one.
-    pub fn claim(&mut self, slice: &Slice, name: &str, time: Timestamp, batch: &mut Batch) {
+    ///
+    /// A claim that only `repeats` is not stored. Whatever claim of another's it beats has been given up by then.
+    pub fn claim(&mut self, slice: &Slice, name: &str, time: Timestamp, repeats: bool, batch: &mut Batch) {
         if slice.people.contains_key(name) {
             let (person, claim) = (pseudonym(slice, name), Claim::new(slice, time));
             self.names.entry(person).or_insert_with(|| name.to_owned());
-            self.own.insert(person, claim);
-            batch.put(format!("{RECORD}{person:016x}"), &claim);
+            if self.own.insert(person, claim).is_none() || !repeats {
+                batch.put(format!("{RECORD}{person:016x}"), &claim);
+            }
             self.touch(slice, person);
         }
     }

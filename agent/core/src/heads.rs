@@ -133,17 +133,36 @@ impl Heads {
         is_new
     }
 
-    /// Forgets the counts that a nameless visitor stands for. False if `name` is not one.
-    pub fn dismiss(&mut self, name: &str, batch: &mut Batch) -> bool {
+    /// Forgets the counts that a nameless visitor stands for, and gives their places' ids. None if `name` is not one.
+    pub fn dismiss(&mut self, name: &str, batch: &mut Batch) -> Option<BTreeSet<String>> {
         let is_it = |spec: NodeSpec| spec.id == name || spec.name.as_deref() == Some(name);
         let found =
             self.surplus.iter().find(|(place, count)| (1..=**count).any(|n| is_it(visitor(place, n))));
-        let Some(counted) = found.and_then(|(place, _)| self.places.get(place)) else { return false };
+        let counted = self.places.get(found?.0)?;
         for id in &counted.ids {
             self.counts.remove(id);
             batch.remove(format!("{COUNT}{id}"));
         }
-        true
+        Some(counted.ids.clone())
+    }
+
+    /// Forgets what one source counted in a place.
+    pub fn forget(&mut self, place: &str, source: &str, batch: &mut Batch) {
+        let Some(counts) = self.counts.get_mut(place) else { return };
+        counts.remove(source);
+        if counts.is_empty() {
+            self.counts.remove(place);
+            batch.remove(format!("{COUNT}{place}"));
+        } else {
+            batch.put(format!("{COUNT}{place}"), counts);
+        }
+    }
+
+    /// Each count, after the id of its place and the name of its source.
+    pub fn counts(&self) -> impl Iterator<Item = (&String, &String, u32)> {
+        self.counts
+            .iter()
+            .flat_map(|(place, all)| all.iter().map(move |(source, heads)| (place, source, *heads)))
     }
 
     /// Whether a count that is short now puts someone in this place in doubt.

@@ -25,10 +25,11 @@ impl Core {
                 continue;
             };
             for property in graph.controls().properties(graph.control(node)) {
-                if let Some(default) = &property.default {
-                    spec.props
-                        .entry(graph.controls().key_name(property.key).to_owned())
-                        .or_insert_with(|| default.clone());
+                let key = graph.controls().key_name(property.key);
+                if let Some(default) =
+                    property.default.as_ref().filter(|_| !self.shown.withholds(&spec.id, key))
+                {
+                    spec.props.entry(key.to_owned()).or_insert_with(|| default.clone());
                 }
             }
         }
@@ -43,7 +44,8 @@ impl Core {
         (self.faults.values().map(shut).chain(self.engine.alarms().iter().map(warning)))
             .chain(self.views.warnings())
             .chain(self.handover.warning())
-            .chain(self.readings.misfits.iter().cloned())
+            .chain(self.tracker.iter().flat_map(|it| it.warnings(&self.slice, &self.watching)))
+            .chain(self.readings.warnings(self.facts.graph(), &self.slice))
             .collect()
     }
 

@@ -14,10 +14,12 @@ use crate::doubt::Cause;
 use crate::facts::Facts;
 use crate::handover::Handover;
 use crate::heads::{Change, Heads};
+use crate::location::{Sensors, Tracker};
 use crate::memory;
 use crate::output::Output;
 use crate::presence::Presence;
 use crate::reactions::Reactions;
+use crate::readings::Readings;
 use crate::records::{Records, read_under};
 use crate::report::{Backup, News, Restored};
 use crate::state::{Core, OWN_FAULT};
@@ -35,6 +37,8 @@ pub struct Start<'a> {
     pub clock_trusted: bool,
     /// That of the certificate which the agent shows to programs. Each token pins it.
     pub fingerprint: String,
+    /// With None it runs no source and expects nothing of Home Assistant, as in a story.
+    pub sensors: Option<Sensors>,
 }
 
 /// Why a core did not start.
@@ -59,7 +63,7 @@ pub enum Unstarted {
 impl Core {
     /// Settles the rules on all that was stored. No source is alive yet, and no member is live.
     pub fn start(start: Start, now: Timestamp) -> Result<Self, Unstarted> {
-        let Start { mut slice, records, clock_trusted, fingerprint } = start;
+        let Start { mut slice, records, clock_trusted, fingerprint, sensors } = start;
         let (program, base, lean) = compile(&mut slice)?;
         let stored = || -> Result<(Self, Memory, Option<String>)> {
             let mut core = Self {
@@ -76,7 +80,8 @@ impl Core {
                 healthy: true,
                 revoked: false,
                 devices: Default::default(),
-                readings: Default::default(),
+                readings: Readings::load(records)?,
+                tracker: None,
                 sensed: Default::default(),
                 views: Default::default(),
                 doubts: Default::default(),
@@ -91,6 +96,10 @@ impl Core {
                 tunnels: Default::default(),
                 outbox: Default::default(),
             };
+            if let Some(sensors) = &sensors {
+                let (graph, held) = (core.facts.base().clone(), core.held_from_sources());
+                core.tracker = Some(Tracker::start(sensors, &core.slice, graph, records, held, now)?.into());
+            }
             let memory = memory::load(records, &mut core.outbox.batch)?;
             Ok((core, memory, read_under(records, PLACE)?.remove("")))
         };
@@ -109,6 +118,7 @@ impl Core {
             core.doubts.set(Doubt::Presence(Person::id(name).into()), Cause::Restart, true, now);
         }
         core.rebuild(program, memory);
+        core.follow_tracker();
         Ok(core)
     }
 
@@ -122,7 +132,9 @@ impl Core {
         self.outbox.ready.push_back(Output::Configure(slice.into()));
         self.views.configure(&self.slice);
         self.facts.replace(base.into(), &self.facts.edits(), &mut self.outbox.batch);
+        self.tracker.iter_mut().for_each(|tracker| tracker.configure(&self.slice, self.facts.base().clone()));
         self.rebuild(program, self.engine.memory());
+        self.follow_tracker();
     }
 
     /// The declared facts, for [`Self::restore`].
@@ -165,10 +177,10 @@ impl Core {
         let (program, slice) = (self.with_submitted(program), self.slice.clone());
         self.faults.remove(OWN_FAULT);
         let mut observed = self.populate_people();
+        observed.extend(self.populate_readings());
         let graph = self.facts.graph();
         observed.extend(self.devices.populate(&slice));
         observed.extend(self.views.populate(graph, &slice));
-        observed.extend(self.readings.populate(graph, &slice));
         observed.extend(self.sensed.iter().map(|((id, key), value)| Edit::set(id, key, value.clone())));
         observed.extend(self.reactions.all());
         self.doubt_places();

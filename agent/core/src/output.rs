@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bifrost_topology::Slice;
 
+use crate::location::Lookup;
 use crate::records::Batch;
 use crate::report::Happening;
 use crate::resource::{Key, Resource};
@@ -26,6 +27,10 @@ pub enum Output {
     Show { outer: String, changed: BTreeMap<String, Option<Vec<u8>>> },
     /// Set or remove a property that an outer name's members share. It comes back as an input.
     Share { outer: String, key: String, value: Option<Vec<u8>> },
+    /// Send sightings, or a request for them, to the parent or a child. It is noticed if one is lost.
+    Signal { outer: String, to: String, topic: u8, bytes: Vec<u8> },
+    /// Ask a geocoder about a fix, and give the answer back, whatever it is.
+    Lookup(Box<Lookup>),
     /// End the connections and subscriptions of the capability with this name.
     Disconnect(String),
     /// A line for the audit log.

@@ -56,6 +56,22 @@ impl std::fmt::Display for InDoubt {
     }
 }
 
+/// How one source of location is doing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SourceStatus {
+    /// Its name.
+    pub name: String,
+    /// Whether it would report someone who came into this agent's places.
+    pub alive: bool,
+    /// The messages that this agent took from it.
+    pub accepted: u64,
+    /// Those that changed nothing, by reason.
+    pub refused: std::collections::BTreeMap<String, u64>,
+    /// The latest sensors and ids that it has heard of, and does not know. Badges are never listed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unknown: Vec<String>,
+}
+
 /// `bifrost who`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RollCall {

@@ -10,6 +10,7 @@ use bifrost_topology::{OuterKind, Person};
 use jiff::Timestamp;
 
 use crate::audit::Crossing;
+use crate::location::Subject;
 use crate::output::Output;
 use crate::presence::{EXPIRES, Sighting};
 use crate::report::{Movement, Settings};
@@ -90,7 +91,7 @@ impl Core {
         );
         let sighting = Sighting::new(graph.id(place), None, time);
         let movement = self.movement(person, Some(place), self.slice.people.keys());
-        self.sight(&movement.person, sighting)?;
+        self.sight(&movement.person, sighting, true)?;
         self.faults.values().next().map_or(Ok(movement), |fault| Err(anyhow!("{}", fault.problem)))
     }
 
@@ -100,10 +101,13 @@ impl Core {
         let name = self.slice.record(person).map_or(person, |(name, _)| name);
         let place = graph.find(&Person::id(name)).and_then(|node| graph.parent(node));
         let mut movement = self.movement(name, place, self.presence.people().keys());
-        if place.is_none() && self.heads.dismiss(person, &mut self.outbox.batch) {
+        let counted = place.is_none().then(|| self.heads.dismiss(person, &mut self.outbox.batch));
+        if let Some(counted) = counted.flatten() {
+            self.clear_at_sources(counted.into_iter().map(Subject::Count));
             movement.place = Some(self.slice.place.clone());
             self.recount_all();
         } else {
+            self.clear_at_sources([Subject::Person(movement.person.clone())]);
             self.depart([&movement.person]);
         }
         movement

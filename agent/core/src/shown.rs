@@ -22,6 +22,8 @@ pub struct Shown {
     outward: Vec<usize>,
     /// For each outer name, what its changed entries were when they were last sent.
     sent: BTreeMap<String, Changes>,
+    /// The readings that are not known, by node and key. What the graph has in their place is not shown.
+    pub withheld: BTreeSet<(String, String)>,
 }
 
 #[derive(Clone, Default)]
@@ -53,6 +55,10 @@ impl Shown {
                 graph.instances(control).for_each(|node| self.project(graph, slice, outer, graph.id(node)));
             }
         }
+    }
+
+    pub fn withholds(&self, id: &str, key: &str) -> bool {
+        !self.withheld.is_empty() && self.withheld.contains(&(id.to_owned(), key.to_owned()))
     }
 
     /// Takes note of a node that has changed, or is gone.
@@ -121,7 +127,8 @@ impl Shown {
     fn project(&mut self, graph: &Graph, slice: &Slice, outer: &Outer, id: &str) {
         let node = graph.find(id);
         if outer.shows.iter().any(|show| matches!(show, Show::Nodes { .. })) {
-            let shown = node.and_then(|node| view::shown_node(graph, slice, outer, node));
+            let mut shown = node.and_then(|node| view::shown_node(graph, slice, outer, node));
+            shown.iter_mut().for_each(|node| node.props.retain(|key, _| !self.withholds(id, key)));
             self.put(&outer.name, format!("{NODE}{id}"), shown.as_ref().map(encode_node));
         }
         for show in &outer.shows {

@@ -7,12 +7,13 @@ use bifrost_topology::Person;
 
 use crate::doubt::Cause;
 use crate::heads::Change;
+use crate::location::Subject;
 use crate::presence::{MAX_PEOPLE, Sighting};
 use crate::state::Core;
 
 impl Core {
-    /// Records that someone is in a place.
-    pub(crate) fn sight(&mut self, name: &str, mut sighting: Sighting) -> Result<()> {
+    /// Records that someone is in a place. Unless that is `confirmed`, they may have left since.
+    pub(crate) fn sight(&mut self, name: &str, mut sighting: Sighting, confirmed: bool) -> Result<()> {
         let (people, id, place) = (self.people(), Person::id(name), sighting.place.clone());
         let before = people.get(name).cloned();
         let has_room = before.is_some() || people.len() < MAX_PEOPLE || self.slice.people.contains_key(name);
@@ -26,14 +27,14 @@ impl Core {
         // A phone on a desk goes on being seen, and says nothing against a count that is still short.
         sighting.uncounted = was_uncounted && !has_moved && self.heads.doubts(&self.facts, &place);
         let batch = &mut self.outbox.batch;
-        self.handover.claim(&self.slice, name, sighting.time, batch);
+        self.handover.claim(&self.slice, name, sighting.time, !has_moved && sighting.source.is_some(), batch);
         self.presence.enter(name, sighting, batch);
         self.heads.track(&self.facts, name, from, Some(&place));
         // Where they are now outranks where a rule put them.
         self.reactions.forget(&id, batch, |edit| {
             edit.id() == id && matches!(edit, Edit::Move { .. } | Edit::Remove { .. })
         });
-        self.doubt(Doubt::Presence(id.as_str().into()), Cause::Restart, false);
+        self.doubt(Doubt::Presence(id.as_str().into()), Cause::Restart, !confirmed);
 
         let graph = self.graph();
         let mut edits = Vec::from_iter(match graph.find(&id) {
@@ -52,6 +53,13 @@ impl Core {
             if has_moved { Change::Arrival(&place) } else { Change::Other },
         );
         Ok(())
+    }
+
+    /// Keeps the sources from bringing back what is taken off the record, until they see it again.
+    pub(crate) fn clear_at_sources(&mut self, subjects: impl IntoIterator<Item = Subject>) {
+        if let Some(tracker) = &mut self.tracker {
+            tracker.to_clear.extend(subjects);
+        }
     }
 
     /// Whether a sighting of this person, made now, must outlast whatever other agents claim.
@@ -113,6 +121,7 @@ impl Core {
         edits.extend(recount.edits);
         self.observe(&edits);
         if !recount.cleared.is_empty() {
+            self.clear_at_sources(recount.cleared.iter().cloned().map(Subject::Person));
             self.depart(&recount.cleared);
         }
     }

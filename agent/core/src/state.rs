@@ -18,6 +18,7 @@ use crate::doubt::{Cause, Doubts};
 use crate::facts::Facts;
 use crate::handover::Handover;
 use crate::heads::Heads;
+use crate::location::Tracker;
 use crate::naming::Names;
 use crate::output::Output;
 use crate::presence::{Presence, Sighting};
@@ -56,6 +57,8 @@ pub struct Core {
     pub(crate) doubts: Doubts,
     /// The sources of location that are alive.
     pub(crate) watching: BTreeSet<String>,
+    /// None in a story, whose sightings and readings are plain inputs.
+    pub(crate) tracker: Option<Box<Tracker>>,
     pub(crate) handover: Handover,
     pub(crate) capabilities: Capabilities,
 

@@ -1,9 +1,8 @@
-//! Maps, scans and location messages as graph edits. It never touches the network.
+//! Maps, scans and geofences as graph edits. It never touches the network.
 
 mod fences;
 mod geojson;
 mod import;
-pub mod location;
 mod osm;
 mod roomplan;
 

@@ -3,6 +3,7 @@
 //! Nothing here decides or waits. Every change of the core goes through [`Agent::change`].
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -10,7 +11,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use bifrost_bigraph::{Graph, geometry};
-use bifrost_core::{Batch, Core, Discovered, Input, Output, Records, Start, Unstarted, read_under};
+use bifrost_core::{
+    Batch, Core, Discovered, Input, Output, Records, SIGNAL_TOPICS, Sensing, Sensors, Start, Unstarted,
+    read_under,
+};
+use bifrost_host::files;
 use bifrost_rules::RuleKind;
 use bifrost_topology::Slice;
 use jiff::Timestamp;
@@ -22,7 +27,7 @@ use crate::disk::Disk;
 use crate::federation::{self, Boot, Federation};
 use crate::health::Warning;
 use crate::identity::Identity;
-use crate::location::Location;
+use crate::location::{self, Location, Receipt};
 use crate::queue::Queue;
 use crate::report::{Happening, News, Status};
 use crate::room::{self, Room, Wall};
@@ -30,6 +35,8 @@ use crate::store::{self, Store, Unusable};
 use crate::story::Story;
 use crate::supervisor::{self, Supervisor};
 
+/// Where the first release kept the visitors that its sources had seen.
+const LEGACY: &str = "location.json";
 const IDENTITY: &str = "api-identity";
 /// A watcher that falls this many lines behind skips some.
 const NEWS_DEPTH: usize = 1024;
@@ -113,7 +120,14 @@ impl Agent {
         let story = Story::from_env()?;
         let real = || (federation.now(), federation.status().clock_trusted);
         let clock = story.as_ref().map_or_else(real, |story| (story.moment.time, story.moment.trusted));
-        let (mut core, identity, store) = start_core(slice, clock, &path, store, &records)?;
+        let legacy = match std::fs::read(state.join(LEGACY)) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => None,
+            // The core warns of one that it cannot make sense of.
+            read => Some(read.unwrap_or_default()),
+        };
+        let sensors =
+            Sensors { legacy, has_forgotten: false, real_time: story.as_ref().map(|_| federation.now()) };
+        let (mut core, identity, store) = start_core(slice, clock, &path, store, &records, &sensors)?;
         core.handle(Input::Degraded { part: "mesh.redb".to_owned(), fault: federation.degraded() }, clock.0);
         let Some(Output::Configure(slice)) = core.poll_output() else { bail!("the core gave no slice") };
 
@@ -126,7 +140,6 @@ impl Agent {
             disk.write(batch);
         }
         let room = Room::start(&slice, &state, inbox.sender(Self::on_room))?;
-        let on_location = inbox.sender(|agent, event| agent.handle(Input::Location(event)));
         let (news, history) = broadcast::channel(NEWS_DEPTH);
         let mut agent = Self {
             supervisor: Supervisor::start(
@@ -136,7 +149,7 @@ impl Agent {
                 &federation,
                 inbox.sender(Self::on_resource),
             )?,
-            location: Location::start(&slice, &state, federation.clone(), on_location)?,
+            location: Location::start(&slice, &state, inbox.sender(Self::on_location))?,
             core,
             events: 0,
             lost_facts,
@@ -152,6 +165,14 @@ impl Agent {
             disk,
         };
         agent.handle(Input::Timeout);
+        if sensors.migrates() {
+            let synced = agent.synced();
+            tokio::spawn(async move {
+                if let Err(cause) = synced.await.and_then(|()| Ok(files::remove(&state.join(LEGACY))?)) {
+                    tracing::warn!("{LEGACY} will be read again at the next start: {cause:#}");
+                }
+            });
+        }
         Ok(Started { agent, slice, identity, history })
     }
 
@@ -172,9 +193,13 @@ impl Agent {
         self.story.as_ref().map_or_else(|| self.federation.now(), |story| story.moment.time)
     }
 
-    /// How long it is until the core's next deadline. A story's time does not pass by itself.
+    /// How long it is until the core's next deadline. A story's time does not pass by itself, but its sources'
+    /// does.
     pub fn until_timeout(&self) -> Option<Duration> {
-        let deadline = self.poll_timeout().filter(|_| self.story.is_none())?;
+        if self.story.is_some() {
+            return Some(Duration::from_millis(500));
+        }
+        let deadline = self.poll_timeout()?;
         Some(Duration::try_from(self.now().duration_until(deadline)).unwrap_or_default())
     }
 
@@ -199,6 +224,9 @@ impl Agent {
         self.events += 1;
         let (_span, began, now) =
             (tracing::info_span!("event", n = self.events).entered(), Instant::now(), self.now());
+        if self.story.is_some() {
+            self.core.set_real_time(self.federation.now());
+        }
         let answer = step(&mut self.core, now);
         self.supervisor.begin(began);
         while let Some(output) = self.core.poll_output() {
@@ -223,6 +251,8 @@ impl Agent {
             Output::Settled => self.supervisor.settle(),
             Output::Show { outer, .. } => self.show(&outer),
             Output::Share { outer, key, value } => self.federation.share(&outer, &key, value),
+            Output::Signal { outer, to, topic, bytes } => self.federation.signal(&outer, &to, topic, bytes),
+            Output::Lookup(lookup) => self.location.look_up(lookup),
             Output::Disconnect(capability) => drop(self.endings.remove(&capability)),
             Output::Audit(line) => self.disk.audit(line),
             Output::News(happening) => {
@@ -246,7 +276,14 @@ impl Agent {
     fn on_federation(&mut self, event: federation::Event) {
         use federation::Event;
         self.supervisor.on_federation(&event);
-        self.location.on_federation(&event);
+        if let Event::Live { outer, member, .. } | Event::Gone { outer, member } = &event {
+            let revision = if let Event::Live { revision, .. } = event { Some(revision) } else { None };
+            self.handle(Input::Sensing(Sensing::Link {
+                outer: outer.clone(),
+                member: member.clone(),
+                revision,
+            }));
+        }
         self.new_peer |= matches!(event, Event::Live { .. });
         self.handle(match event {
             Event::Slice(slice) => Input::Slice(slice),
@@ -258,8 +295,21 @@ impl Agent {
             Event::Time { trusted } => Input::Clock { trusted },
             Event::Degraded(fault) => Input::Degraded { part: "mesh.redb".to_owned(), fault },
             Event::Revoked => Input::Revoked,
+            Event::Signal { outer, from, topic, bytes } if SIGNAL_TOPICS.contains(&topic) => {
+                Input::Sensing(Sensing::Signal { outer, from, topic, bytes })
+            }
             Event::Signal { .. } => return,
         });
+    }
+
+    fn on_location(&mut self, event: location::Event) {
+        match event {
+            location::Event::Sensing(sensing) => self.handle(Input::Sensing(sensing)),
+            location::Event::Message { source, message, reply } => {
+                let outcome = self.change(|core| core.receive(&source, &message));
+                drop(reply.send(Receipt { outcome, stored: Box::pin(self.synced()) }));
+            }
+        }
     }
 
     fn on_room(&mut self, event: room::Event) {
@@ -326,7 +376,7 @@ impl Agent {
             room: self.supervisor.room().status(),
             apertures: apertures.apertures,
             guests: apertures.guests,
-            sources: self.location.status().sources,
+            sources: self.location.describe(self.sources()),
             services: self.supervisor.services(),
             people: self.headcount(),
             holds: holding.map(|(rule, _)| rule.to_owned()).collect(),
@@ -354,7 +404,7 @@ impl Agent {
         });
         let mesh = self.federation.status();
         (disk.into_iter().chain(lost).chain(self.core.warnings()).chain(mesh.warnings))
-            .chain(self.location.status().warnings)
+            .chain(self.location.warnings())
             .chain(self.frontends.iter().filter_map(|frontend| frontend.warning()))
             .chain(self.supervisor.warnings(self.slice(), mesh.key.is_some(), self.now()))
             .collect()
@@ -384,6 +434,7 @@ fn start_core(
     path: &Path,
     store: Result<Store>,
     records: &Records,
+    sensors: &Sensors,
 ) -> Result<(Core, Identity, Result<Store>)> {
     let stored = read_under::<Identity>(records, IDENTITY).map(|mut all| all.remove(""));
     let (identity, store) = match stored {
@@ -391,7 +442,9 @@ fn start_core(
         Err(cause) => (Identity::generate()?, Err(store::damaged(path, cause))),
     };
     let place = slice.place.clone();
-    let start = Start { slice, records, clock_trusted, fingerprint: identity.fingerprint() };
+    let known = Sensors { has_forgotten: store.is_err(), ..sensors.clone() };
+    let start =
+        Start { slice, records, clock_trusted, fingerprint: identity.fingerprint(), sensors: Some(known) };
     match Core::start(start, now) {
         Ok(mut core) => {
             let remedy = "the agent stores nothing until it is restarted";
@@ -399,9 +452,14 @@ fn start_core(
             core.handle(Input::Degraded { part: "facts.redb".to_owned(), fault }, now);
             Ok((core, identity, store))
         }
-        Err(Unstarted::Damaged { cause, slice }) => {
-            start_core(*slice, (now, clock_trusted), path, Err(store::damaged(path, cause)), &Records::new())
-        }
+        Err(Unstarted::Damaged { cause, slice }) => start_core(
+            *slice,
+            (now, clock_trusted),
+            path,
+            Err(store::damaged(path, cause)),
+            &Records::new(),
+            sensors,
+        ),
         Err(Unstarted::Elsewhere(other)) => {
             bail!("{} holds the facts of {other}, not {place}. Choose another `--state`", path.display())
         }

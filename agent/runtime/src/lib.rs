@@ -12,7 +12,7 @@ pub mod federation;
 pub mod health;
 mod home_assistant;
 mod identity;
-pub mod location;
+mod location;
 mod metrics;
 mod mqtt;
 mod queue;

@@ -4,7 +4,7 @@ pub use bifrost_core::report::*;
 use bifrost_rules::{Alarm, Effect};
 use serde::{Deserialize, Serialize};
 
-use crate::{apertures, federation, location, room};
+use crate::{apertures, federation, room};
 
 /// `bifrost status`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub struct Status {
     /// The guests' passes that have not expired.
     pub guests: Vec<apertures::GuestStatus>,
     /// The sources of location that run here, or reach here.
-    pub sources: Vec<location::SourceStatus>,
+    pub sources: Vec<SourceStatus>,
     /// The instances of services.
     #[serde(default)]
     pub services: Vec<bifrost_services::Status>,

@@ -10,7 +10,7 @@ use crate::reader::{Item, Table};
 use crate::sources::{Mqtt, read_mqtt};
 use crate::{Show, Topology};
 
-const KEYS: &[&str] = &["apertures", "entities", "holds", "mqtt", "shows", "statestream"];
+const KEYS: &[&str] = &["apertures", "entities", "holds", "mqtt", "shows", "statestream", "status"];
 
 /// One agent's tie to Home Assistant. Whatever it does not name stays inside.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,6 +25,9 @@ pub struct HomeAssistant {
     pub holds: Vec<String>,
     /// The topic under which Home Assistant publishes its entities' states.
     pub statestream: String,
+    /// The topic of its birth and its last will, if that is not the default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<String>,
     /// For an entity's id, the id of a node and the property that its state becomes.
     pub entities: BTreeMap<String, (String, String)>,
 }
@@ -58,9 +61,9 @@ impl Topology {
             let topic = text.trim_end_matches('/');
             (!topic.is_empty() && !topic.contains(['+', '#', '\0'])).then(|| topic.to_owned())
         };
-        let statestream = table.get("statestream");
-        let statestream =
-            statestream.and_then(|item| item.read("a topic with no wildcard", r#""statestream""#, topic));
+        let [statestream, status] =
+            [("statestream", r#""statestream""#), ("status", r#""homeassistant/status""#)]
+                .map(|(key, example)| table.get(key)?.read("a topic with no wildcard", example, topic));
         let holds = table.list("holds");
         mentions.holds.extend(holds.iter().map(|item| (post, item.clone())));
         let mqtt = table.require("mqtt", r#"{ url = "mqtt://homeassistant.local" }"#);
@@ -69,6 +72,7 @@ impl Topology {
             apertures: table.list("apertures").iter().filter_map(aperture).collect(),
             holds: holds.iter().filter_map(Item::text).map(String::from).collect(),
             statestream: statestream.unwrap_or_else(|| "statestream".to_owned()),
+            status,
             entities: self.read_entities(post, &table.entries("entities")),
             mqtt: read_mqtt(mqtt?, "homeassistant")?,
         })

@@ -88,6 +88,7 @@ impl Agent {
 
     pub fn start(slice: Slice, records: Records, now: Timestamp) -> Self {
         let start = Start {
+            sensors: None,
             slice: slice.clone(),
             records: &records,
             clock_trusted: true,

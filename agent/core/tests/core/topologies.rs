@@ -95,6 +95,7 @@ fn a_visitor_shuts_the_aperture_before_anything_else_is_done() {
 fn records_that_make_no_sense_are_refused() {
     let records = Records::from([("person/ada".to_owned(), b"[]".to_vec())]);
     let start = bifrost_core::Start {
+        sensors: None,
         slice: slice(SITE, SHARE, "hq/a"),
         records: &records,
         clock_trusted: true,

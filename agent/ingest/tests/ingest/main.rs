@@ -2,7 +2,6 @@
 #![allow(clippy::unwrap_used)]
 
 mod fences;
-mod location;
 mod osm;
 mod roomplan;
 mod samples;

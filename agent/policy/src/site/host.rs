@@ -63,7 +63,8 @@ impl Host {
     /// Starts a core from nothing but its slice and what was stored.
     pub fn boot(&mut self, agent: usize, clock_trusted: bool, now: Timestamp) -> Result<(), Unstarted> {
         let slice = self.layout.slices[agent].clone();
-        let start = Start { slice, records: &self.records, clock_trusted, fingerprint: String::new() };
+        let start =
+            Start { slice, records: &self.records, clock_trusted, fingerprint: String::new(), sensors: None };
         let core = Core::start(start, now)?;
         let (shown, live, heard, resources, fingerprint) = Default::default();
         self.run = Some(Run { core, shown, live, heard, resources, healthy: true, fingerprint });

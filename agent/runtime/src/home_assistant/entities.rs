@@ -11,7 +11,7 @@ use serde_json::{Value as Json, json};
 use super::{Brief, Child};
 use crate::agent::Agent;
 use crate::apertures::State;
-use crate::report::Doubted;
+use crate::report::{Doubted, InDoubt};
 
 /// The payload that Home Assistant takes for a state that is not known.
 pub const UNKNOWN: &str = "None";
@@ -33,8 +33,9 @@ pub struct Facts {
     open: BTreeSet<String>,
     /// For each hold that is in force, the ids of the nodes that it matches.
     held: BTreeMap<String, BTreeSet<String>>,
-    /// The ids of places where a required source is silent.
-    unwatched: Vec<String>,
+    doubts: Vec<InDoubt>,
+    /// The readings that are not known, by node and key.
+    unknown: BTreeSet<(String, String)>,
 }
 
 impl Facts {
@@ -46,12 +47,8 @@ impl Facts {
             held: holding
                 .map(|rule| (rule.clone(), engine.held_nodes(rule).map(String::from).collect()))
                 .collect(),
-            unwatched: agent
-                .doubts()
-                .into_iter()
-                .filter(|it| it.kind == Doubted::Place)
-                .map(|it| it.id)
-                .collect(),
+            doubts: agent.doubts(),
+            unknown: agent.unknown_readings().clone(),
         }
     }
 }
@@ -146,6 +143,9 @@ impl Census<'_> {
                 self.tally(subject, show.control());
             }
         }
+        if is_own_place || is_childs_place {
+            self.doubt(subject);
+        }
         for rule in brief.settings.holds.iter().filter(|_| is_own_place) {
             let here =
                 |ids: &BTreeSet<String>| graph.subtree(node).any(|inner| ids.contains(graph.id(inner)));
@@ -169,8 +169,9 @@ impl Census<'_> {
         // What a child does not show is unknown, not the default.
         let value =
             key.and_then(|key| if child.is_some() { graph.own(node, key) } else { graph.get(node, key) });
+        let is_known = !self.facts.unknown.contains(&(graph.id(node).to_owned(), name.to_owned()));
         let declared = key.and_then(|key| graph.controls().property(graph.control(node), key));
-        let state = match value {
+        let state = match value.filter(|_| is_known) {
             None => UNKNOWN.to_owned(),
             Some(Value::Bool(on)) => flag(*on),
             Some(value) => value.as_str().map_or_else(|| value.to_string(), String::from),
@@ -183,6 +184,37 @@ impl Census<'_> {
         self.add(subject, component, name, config, state);
     }
 
+    /// What is in doubt in a place, or around it. The agent's own place also answers for its children and its clock.
+    fn doubts(&self, place: NodeId) -> impl Iterator<Item = &InDoubt> {
+        let graph = self.graph;
+        let is_agents_place = graph.id(place) == self.brief.node;
+        let below = graph.find(&net_id(CHILDREN)).filter(|_| is_agents_place);
+        self.facts.doubts.iter().filter(move |doubt| match graph.find(&doubt.id) {
+            Some(it) => {
+                [place].into_iter().chain(below).any(|top| it == top || graph.is_inside(it, top))
+                    || (doubt.kind == Doubted::Place && graph.is_inside(place, it))
+            }
+            None => is_agents_place && doubt.kind == Doubted::Clock,
+        })
+    }
+
+    /// Only causes are given. They name no person, whom the table may not show.
+    fn doubt(&mut self, subject @ (place, _): Subject) {
+        let since = self.doubts(place).map(|doubt| doubt.since).min();
+        let causes: BTreeSet<&str> = self.doubts(place).map(|doubt| doubt.cause.as_str()).collect();
+        let cause = if since.is_some() { Vec::from_iter(causes).join("; ") } else { UNKNOWN.to_owned() };
+        self.add(subject, BINARY, "Doubt", json!({ "device_class": "problem" }), flag(since.is_some()));
+        self.add(subject, SENSOR, "Doubt cause", json!({ "entity_category": "diagnostic" }), cause);
+        let config = json!({ "entity_category": "diagnostic", "device_class": "timestamp" });
+        self.add(
+            subject,
+            SENSOR,
+            "Doubt since",
+            config,
+            since.map_or(UNKNOWN.to_owned(), |since| format!("{since:.0}")),
+        );
+    }
+
     fn tally(&mut self, subject @ (place, _): Subject, control: &str) {
         let graph = self.graph;
         // As when it is shown to a parent, the agent's own count includes its children's.
@@ -193,8 +225,7 @@ impl Census<'_> {
             let config = json!({ "state_class": "measurement" });
             return self.add(subject, SENSOR, &format!("{control} count"), config, count.to_string());
         }
-        let mut blind = self.facts.unwatched.iter().filter_map(|id| graph.find(id));
-        let blind = blind.any(|it| it == place || graph.is_inside(it, place) || graph.is_inside(place, it));
+        let blind = self.doubts(place).any(|doubt| doubt.kind == Doubted::Place);
         let known = |state| if count == 0 && blind { UNKNOWN.to_owned() } else { state };
         self.add(
             subject,
@@ -221,6 +252,9 @@ impl Census<'_> {
             false => format!("{} {}", self.full_title(area), self.title(node)),
         };
         config["name"] = name.into();
+        // Home Assistant would put the area's name before the device's, which has it already. An entity that it
+        // knows keeps its id.
+        config["default_entity_id"] = format!("{component}.{title} {name}").into();
         config["unique_id"] = format!("bifrost-{object}").into();
         config["state_topic"] = brief.state_topic(&topic).into();
         config["availability_topic"] = brief.availability_topic().into();

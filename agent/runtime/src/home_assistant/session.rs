@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bifrost_core::{Heard, Input};
 use parking_lot::Mutex;
 use rumqttc::{LastWill, Packet, Publish, QoS};
 use tokio::sync::{Notify, watch};
@@ -30,21 +31,9 @@ pub struct Session {
     briefs: watch::Receiver<Option<Arc<Brief>>>,
     inbox: Inbox,
     fault: Arc<Mutex<Option<Warning>>>,
-    heard: RefCell<Heard>,
-    states_changed: Notify,
-    discovered: Notify,
-}
-
-#[derive(Default)]
-struct Heard {
-    /// By entity.
-    states: BTreeMap<String, String>,
-    /// Whether Home Assistant has said that it is offline, which leaves its retained states behind.
-    offline: bool,
     /// The topics of this agent's discovery messages that the broker kept from before.
-    retained: BTreeSet<String>,
-    /// Whether the broker has taken the subscriptions.
-    subscribed: bool,
+    retained: RefCell<BTreeSet<String>>,
+    discovered: Notify,
 }
 
 impl Session {
@@ -53,8 +42,7 @@ impl Session {
         inbox: Inbox,
         fault: Arc<Mutex<Option<Warning>>>,
     ) -> Self {
-        let (states_changed, discovered) = (Notify::new(), Notify::new());
-        Self { briefs, inbox, fault, heard: RefCell::default(), states_changed, discovered }
+        Self { briefs, inbox, fault, retained: RefCell::default(), discovered: Notify::new() }
     }
 
     pub async fn keep(self) {
@@ -65,28 +53,30 @@ impl Session {
             // States outlive a new topology only if the same topics will go on correcting them.
             let topics = brief.as_ref().map(|it| (it.settings.mqtt.clone(), it.settings.statestream.clone()));
             if std::mem::replace(&mut before, topics) != before {
-                self.heard.take();
-                self.states_changed.notify_one();
+                self.retained.take();
+                self.tell(Heard::Nothing).await;
             }
             let Some(brief) = brief else {
                 self.fault.lock().take();
                 drop(briefs.changed().await);
                 continue;
             };
-            self.heard.borrow_mut().states.retain(|entity, _| brief.settings.entities.contains_key(entity));
             let Err(cause) = self.connect(&brief, &mut briefs).await else { continue };
             let broker = &brief.settings.mqtt;
             let problem =
                 format!("Home Assistant has no broker at {}:{}: {cause:#}", broker.host, broker.port);
             let fault =
                 Warning::new(problem, "check that the broker runs, and the password and certificates");
-            if self.fault.lock().replace(fault.clone()).as_ref() != Some(&fault) {
+            let before = self.fault.lock().replace(fault.clone());
+            if before.as_ref() != Some(&fault) {
                 tracing::warn!("{}", fault.problem);
             }
-            if self.heard.take().subscribed {
+            // Only a subscription that the broker has taken clears the fault.
+            if before.is_none() {
                 pause.reset();
             }
-            self.inbox.ask(|agent| agent.handle(bifrost_core::Input::Readings(BTreeMap::new()))).await;
+            self.retained.take();
+            self.tell(Heard::Nothing).await;
             tokio::time::sleep(pause.pause()).await;
         }
     }
@@ -116,7 +106,6 @@ impl Session {
         let is_leaving = tokio::select! {
             ended = self.listen(connection, brief) => return ended,
             is_leaving = speak => is_leaving?,
-            () = self.pass_on_states() => false,
         };
         if is_leaving {
             connection.disconnect().await?;
@@ -129,45 +118,32 @@ impl Session {
     async fn listen(&self, connection: &Connection, brief: &Brief) -> Result<()> {
         loop {
             match connection.next().await? {
-                Packet::SubAck(_) => {
-                    self.heard.borrow_mut().subscribed = true;
-                    self.fault.lock().take();
-                }
-                Packet::Publish(message) => self.hear(message, brief),
+                Packet::SubAck(_) => drop(self.fault.lock().take()),
+                Packet::Publish(message) => self.hear(message, brief).await,
                 _ => {}
             }
         }
     }
 
-    fn hear(&self, Publish { topic, payload, retain, .. }: Publish, brief: &Brief) {
-        let (mut heard, settings) = (self.heard.borrow_mut(), &brief.settings);
+    async fn hear(&self, Publish { topic, payload, retain: retained, .. }: Publish, brief: &Brief) {
+        let settings = &brief.settings;
         let below = topic.strip_prefix(&settings.statestream).and_then(|rest| rest.strip_suffix("/state"));
         let entity = below.map(|below| below.trim_start_matches('/').replace('/', "."));
         if let Some(entity) = entity.filter(|entity| settings.entities.contains_key(entity)) {
+            // Home Assistant has no such state, so the entity's is not known.
             let state = str::from_utf8(&payload).ok().filter(|state| state.chars().count() <= LONGEST_STATE);
-            match state.filter(|state| !matches!(*state, "" | "unknown" | "unavailable")) {
-                Some(state) => heard.states.insert(entity, state.to_owned()),
-                None => heard.states.remove(&entity),
-            };
-            self.states_changed.notify_one();
-        } else if topic == birth_topic(brief) {
-            heard.offline = payload == "offline";
-            self.states_changed.notify_one();
-        } else if retain && topic.ends_with("/config") && heard.retained.len() < MOST_RETAINED {
-            heard.retained.insert(topic);
+            self.tell(Heard::State { entity, state: state.unwrap_or_default().to_owned(), retained }).await;
+        } else if status_topics(brief).contains(&topic) {
+            // A payload that was changed from its default is taken for the will, which is the safe reading.
+            self.tell(Heard::Status { online: payload == "online", retained }).await;
+        } else if retained && topic.ends_with("/config") && self.retained.borrow().len() < MOST_RETAINED {
+            self.retained.borrow_mut().insert(topic);
             self.discovered.notify_one();
         }
     }
 
-    async fn pass_on_states(&self) {
-        loop {
-            self.states_changed.notified().await;
-            let states = {
-                let heard = self.heard.borrow();
-                if heard.offline { BTreeMap::new() } else { heard.states.clone() }
-            };
-            self.inbox.ask(|agent| agent.handle(bifrost_core::Input::Readings(states))).await;
-        }
+    async fn tell(&self, heard: Heard) {
+        self.inbox.ask(|agent| agent.handle(Input::Heard(heard))).await;
     }
 
     async fn show(&self, outlet: &mut Outlet<'_>) -> Result<()> {
@@ -180,8 +156,7 @@ impl Session {
             let facts = self.inbox.ask(move |agent| Facts::of(agent, &asked)).await.context(STOPPING)?;
             if stirred || known.as_ref() != Some(&facts) {
                 let graph = replica.graph().await.context(STOPPING)?;
-                let retained = std::mem::take(&mut self.heard.borrow_mut().retained);
-                for topic in retained {
+                for topic in self.retained.take() {
                     outlet.standing.entry(topic).or_default();
                 }
                 let mut wanted = brief.entities(graph, &facts);
@@ -217,10 +192,9 @@ impl Outlet<'_> {
     async fn subscribe(&self) -> Result<()> {
         let settings = &self.brief.settings;
         let state = |entity: &String| format!("{}/{}/state", settings.statestream, entity.replace('.', "/"));
-        let ours = [self.brief.discovery_topic("+", "+"), birth_topic(self.brief)];
-        self.connection
-            .subscribe(ours.into_iter().chain(settings.entities.keys().map(state)), QoS::AtMostOnce)
-            .await
+        // A will that is retained must come before the states that it makes stale.
+        let ours = status_topics(self.brief).into_iter().chain([self.brief.discovery_topic("+", "+")]);
+        self.connection.subscribe(ours.chain(settings.entities.keys().map(state)), QoS::AtMostOnce).await
     }
 
     /// If it is cancelled, `standing` still has every topic that the broker may retain.
@@ -253,7 +227,10 @@ impl Outlet<'_> {
     }
 }
 
-/// Where Home Assistant says whether it is online.
-fn birth_topic(brief: &Brief) -> String {
-    format!("{}/status", brief.settings.mqtt.topic)
+/// Where Home Assistant says whether it is online. It keeps its default when only its discovery prefix is changed.
+fn status_topics(Brief { settings, .. }: &Brief) -> BTreeSet<String> {
+    match &settings.status {
+        Some(topic) => [topic.clone()].into(),
+        None => ["homeassistant/status".to_owned(), format!("{}/status", settings.mqtt.topic)].into(),
+    }
 }

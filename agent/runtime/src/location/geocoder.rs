@@ -5,36 +5,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bifrost_bigraph::geometry::metres_per_degree;
+use bifrost_core::{Lookup, Sensing};
 use bifrost_host::http::{Client, Request, header};
-use bifrost_ingest::location::Lookup;
 use serde_json::Value as Json;
 use tokio::sync::mpsc;
 
-use super::{Arrival, Intake};
+use super::intake::Intake;
 use crate::health::Warning;
 
-const MAX_WAITING: usize = 8;
+pub const MOST_WAITING: usize = 8;
 const MAX_CACHED: usize = 4096;
 
 /// The id of an element's node, and its south, north, west and east.
 type Found = Option<(String, [f64; 4])>;
 
-pub(super) struct Geocoder(mpsc::Sender<Lookup>);
-
-impl Geocoder {
-    pub fn start(intake: Intake) -> Self {
-        let (sender, lookups) = mpsc::channel(MAX_WAITING);
-        tokio::spawn(work(lookups, intake));
-        Self(sender)
-    }
-
-    /// Gives the lookup back if too many are waiting.
-    pub fn ask(&self, lookup: Lookup) -> Option<Lookup> {
-        self.0.try_send(lookup).err().map(mpsc::error::TrySendError::into_inner)
-    }
-}
-
-async fn work(mut lookups: mpsc::Receiver<Lookup>, intake: Intake) {
+pub async fn answer(mut lookups: mpsc::Receiver<Box<Lookup>>, intake: Intake) {
     let mut cache: HashMap<String, Found> = HashMap::new();
     let mut earliest = tokio::time::Instant::now();
     while let Some(lookup) = lookups.recv().await {
@@ -52,9 +37,7 @@ async fn work(mut lookups: mpsc::Receiver<Lookup>, intake: Intake) {
             let warn = |error| {
                 Warning::new(format!("{} does not answer: {error:#}", lookup.server), "check `nominatim`")
             };
-            intake
-                .send(Arrival::Fault { of: lookup.server.clone(), fault: answer.as_ref().err().map(warn) })
-                .await;
+            intake.troubles.lock().geocoder = answer.as_ref().err().map(warn);
             if cache.len() >= MAX_CACHED {
                 cache.clear();
             }
@@ -66,7 +49,7 @@ async fn work(mut lookups: mpsc::Receiver<Lookup>, intake: Intake) {
         let found = cache.get(&url).cloned().flatten().filter(|(_, [south, north, west, east])| {
             *south <= lat - y && lat + y <= *north && *west <= lon - x && lon + x <= *east
         });
-        intake.send(Arrival::LookedUp { lookup, found: found.map(|(id, _)| id) }).await;
+        intake.tell(Sensing::LookedUp { lookup, found: found.map(|(id, _)| id) });
     }
 }
 

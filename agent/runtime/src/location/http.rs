@@ -8,22 +8,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use axum::body::to_bytes;
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use bifrost_console::admission::Standing;
 use bifrost_console::http;
-use bifrost_ingest::location::{Message, Refusal};
+use bifrost_core::{Message, Refusal};
 use bifrost_topology::sources::Kind;
+use futures::StreamExt;
 use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::{Arrival, Intake};
+use super::intake::{Intake, Part, Source};
 use crate::health::Warning;
-use crate::secrets::{self, Tokens};
+use crate::secrets::Tokens;
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -32,8 +33,8 @@ const RETRY: Duration = Duration::from_secs(1);
 pub(super) struct Endpoint {
     /// The files of its certificate chain and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
-    /// The kind and the token file of each source.
-    pub sources: BTreeMap<String, (Kind, PathBuf)>,
+    /// Each source by its name, with its token file.
+    pub sources: BTreeMap<String, (Source, PathBuf)>,
 }
 
 pub(super) async fn serve(address: SocketAddr, endpoint: Endpoint, intake: Intake) {
@@ -41,7 +42,7 @@ pub(super) async fn serve(address: SocketAddr, endpoint: Endpoint, intake: Intak
         let Err(error) = listen(address, &endpoint, &intake).await;
         let remedy = "free the address, or mend the source's `http` and its files";
         let fault = Warning::new(format!("sources cannot be served at {address}: {error:#}"), remedy);
-        intake.send(Arrival::Fault { of: address.to_string(), fault: Some(fault) }).await;
+        endpoint.sources.keys().for_each(|name| intake.set_fault(name, Part::Server, Some(fault.clone())));
         sleep(RETRY).await;
     }
 }
@@ -54,9 +55,9 @@ async fn listen(address: SocketAddr, endpoint: &Endpoint, intake: &Intake) -> Re
     loop {
         certificate().transpose()?;
         let listener = TcpListener::bind(address).await?;
-        intake.send(Arrival::Fault { of: address.to_string(), fault: None }).await;
         for (name, (_, file)) in &endpoint.sources {
-            tokens(name, file, intake).await;
+            intake.secret(name, Part::Tokens, Tokens::read(file));
+            intake.set_fault(name, Part::Server, None);
         }
         let unreadable = Notify::new();
         let tls = || certificate().map(|read| read.inspect_err(|_| unreadable.notify_one()));
@@ -87,39 +88,47 @@ async fn take(
         (StatusCode::SERVICE_UNAVAILABLE, "the agent cannot take it now; see its status");
     let (head, body) = request.into_parts();
     let name = head.uri.path().trim_matches('/');
-    let (kind, file) =
+    let (source, file) =
         endpoint.sources.get(name).ok_or((StatusCode::NOT_FOUND, "POST to /NAME, with a source's name"))?;
     let (user, token) = credentials(&head.headers).unwrap_or_default();
-    let Some(sender) = tokens(name, file, intake).await.ok_or(BUSY)?.holder(&token) else {
-        intake.send(Arrival::Unauthenticated { source: name.into() }).await;
+    let Some(sender) = intake.secret(name, Part::Tokens, Tokens::read(file)).ok_or(BUSY)?.holder(&token)
+    else {
+        *intake.troubles.lock().unauthenticated.entry(name.into()).or_default() += 1;
         return Err((StatusCode::UNAUTHORIZED, "give a token, as a bearer token or as the password"));
     };
     head.extensions.get::<Standing>().inspect(|standing| standing.authenticate());
     if head.method != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST"));
     }
-    let payload = to_bytes(body, Message::MAX_BYTES).await.map(Vec::from);
-    if *kind == Kind::OwnTracks {
-        let topic = phone(&head.headers, &head.uri).unwrap_or_default();
+    let payload = read(body).await.ok_or((StatusCode::BAD_REQUEST, "the body was cut short"))?;
+    let is_too_large = payload.len() > Message::MAX_BYTES;
+    let topic =
+        phone(&head.headers, &head.uri).filter(|_| source.kind == Kind::OwnTracks).unwrap_or_default();
+    let receipt = intake
+        .submit(source, Message { topic, sender, user, payload, ..Message::default() })
+        .await
+        .or(Err(BUSY))?;
+    receipt.stored.await.or(Err(BUSY))?;
+    match receipt.outcome {
         // Any other answer, and the phone sends the same message for ever.
-        let Ok(payload) = payload else { return Ok("[]") };
-        let message = Message { topic, sender, user, retained: false, payload };
-        return intake.submit(name, message).await.map(|_| "[]").ok_or(BUSY);
-    }
-    let payload = payload.map_err(|_| (StatusCode::PAYLOAD_TOO_LARGE, "the message is too large"))?;
-    match intake.submit(name, Message { sender, payload, ..Message::default() }).await.ok_or(BUSY)? {
+        _ if source.kind == Kind::OwnTracks => Ok("[]"),
         Ok(()) | Err(Refusal::Ignored(_)) => Ok("{}"),
+        Err(Refusal::Malformed(cause)) if is_too_large => Err((StatusCode::PAYLOAD_TOO_LARGE, cause)),
         Err(Refusal::Malformed(cause)) => Err((StatusCode::BAD_REQUEST, cause)),
         Err(Refusal::Untrusted(cause)) => Err((StatusCode::FORBIDDEN, cause)),
+        Err(Refusal::Unavailable) => Err(BUSY),
     }
 }
 
-async fn tokens(name: &str, file: &std::path::Path, intake: &Intake) -> Option<Tokens> {
-    let tokens = Tokens::read(file);
-    let fault =
-        tokens.as_ref().err().map(|error| Warning::new(format!("source {name}: {error:#}"), secrets::REMEDY));
-    intake.send(Arrival::Fault { of: format!("tokens {name}"), fault }).await;
-    tokens.ok()
+/// A body, or enough of it for the core to see that it is too large, and so to stop counting on its sensor.
+async fn read(body: Body) -> Option<Vec<u8>> {
+    let (mut chunks, mut payload) = (body.into_data_stream(), Vec::new());
+    while payload.len() <= Message::MAX_BYTES
+        && let Some(chunk) = chunks.next().await
+    {
+        payload.extend(chunk.ok()?);
+    }
+    Some(payload)
 }
 
 /// The user, if there is one, and the token.

@@ -2,7 +2,7 @@
 
 mod fetch;
 mod imports;
-mod sources;
+pub mod sources;
 
 use std::{
     io::{BufRead, BufReader, Read, Write},

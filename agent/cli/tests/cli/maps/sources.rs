@@ -1,11 +1,12 @@
 //! Sources of location at a building's agent, with a room's agent below it, a real broker and real clients.
 
 use std::fs;
+use std::io::{Read, Write};
 
 use serde_json::{Value as Json, json};
 
 use super::{sample, serve};
-use crate::bed::{self, Bed, Running, wait_for};
+use crate::bed::{self, Bed, LONDON, MEETING, PARIS, Running, wait_for};
 
 const HQ: &str = "hq";
 const ROOM: &str = "hq/board";
@@ -334,4 +335,145 @@ fn someone_who_loses_their_authority_in_the_room_is_still_there_after_a_crash() 
     site.0.bifrost(ROOM, &["enter", "grace"]);
     assert_eq!(site.people(ROOM), json!({"ada": ROOM, "grace": ROOM}));
     assert_eq!(site.0.json(ROOM, &["status"])["holds"], json!([]));
+}
+
+/// Posts to a source on an agent's loopback, with no process to start. True if the answer is 200.
+pub fn post(bed: &Bed, agent: &str, source: &str, body: Json) -> bool {
+    let (body, mut answer) = (body.to_string(), String::new());
+    let head = format!(
+        "POST /{source} HTTP/1.1\r\nAuthorization: Bearer any-token\r\nContent-Length: {}",
+        body.len()
+    );
+    bed.connect(agent, ([127, 0, 0, 1], 8083).into()).is_ok_and(|mut stream| {
+        stream.set_read_timeout(None).unwrap();
+        stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).is_ok()
+            && stream.read_to_string(&mut answer).is_ok()
+            && answer.starts_with("HTTP/1.1 200")
+    })
+}
+
+/// Lines for `[people]`, and for a source's `people`, of so many staff whose ids are their numbers.
+pub fn staff(count: usize) -> (String, String) {
+    let lines = |n| (format!("staff-{n}.authorized = true\n"), format!("staff-{n} = '{n}'\n"));
+    (0..count).map(lines).unzip()
+}
+
+#[test]
+fn a_visitor_behind_three_hundred_staff_and_a_crowd_of_idle_connections_outlasts_kills_until_cleared() {
+    let (records, ids) = staff(300);
+    let doors = readers(ROOM).replace("people = { ada = '04A1' }\n", "");
+    let text = format!(
+        "{}requires = ['doors']\n{doors}\n[sources.doors.people]\n{ids}",
+        SITE.replace("[people]\n", &format!("[people]\n{records}"))
+    );
+    let Some(site) = Bed::up(&text, &[("site.rules", RULES), ("shed.json", SHED)]).map(Site) else { return };
+    site.put("tokens", "any-token");
+    let badge = |id: &str| post(&site.0, HQ, "doors", json!({"id": id}));
+    let people = || site.0.json(ROOM, &["status"])["people"].clone();
+    wait_for("the agent serves", || badge("0"));
+    assert!((1..300).all(|id| badge(&id.to_string())));
+    wait_for("they are all in the room", || people() == 300);
+    site.wait_until_private(true);
+
+    let _idle = Vec::from_iter((0..200).map(|_| site.0.connect(HQ, ([127, 0, 0, 1], 8083).into()).unwrap()));
+    site.0.kill(ROOM);
+    assert!(badge("stranger"));
+    site.0.kill(HQ);
+    [HQ, ROOM].into_iter().for_each(|agent| site.0.start(agent));
+    wait_for("the reader is heard again", || badge("0"));
+    site.wait_for_source("doors", true);
+    assert_eq!((people(), &site.0.json(ROOM, &["status"])["holds"]), (json!(301), &json!([])));
+
+    let names = site.people(ROOM);
+    let visitor = names.as_object().unwrap().keys().find(|name| name.starts_with("unknown-")).unwrap();
+    site.0.bifrost(ROOM, &["leave", visitor]);
+    site.0.kill(ROOM);
+    site.0.start(ROOM);
+    site.wait_until_private(true);
+    assert!(badge("stranger"));
+    site.wait_until_private(false);
+
+    for size in [(256 << 10) + 1, 256 << 10] {
+        let answer = site.post("--oauth2-bearer any-token http://127.0.0.1:8083/doors", " ".repeat(size));
+        assert!(answer.ends_with(if size > 256 << 10 { " 413" } else { " 200" }), "{answer}");
+        site.wait_for_source("doors", size == 256 << 10);
+    }
+    site.put("tokens", "");
+    assert!(!badge("0"));
+    site.wait_for_source("doors", false);
+    site.wait_for_warning("has no token");
+}
+
+#[test]
+fn the_first_releases_file_of_visitors_is_taken_into_the_store() {
+    let Some(site) = Site::up(&readers(ROOM)) else { return };
+    site.0.stop(HQ);
+    let visitor = json!({"place": ROOM, "agent": ROOM, "time": "1970-01-01T00:00:00Z", "coarse": false, "visitor": true});
+    let doors = json!({"alive": false, "deaf": [], "people": {"unknown-84bc225d": visitor}, "counts": {}});
+    site.put("location.json", &json!({"format": 1, "seen": {"doors": doors}, "told": {}}).to_string());
+    site.0.start(HQ);
+    wait_for("the file has gone", || !site.0.host(HQ).state.unwrap().join("location.json").exists());
+    site.0.kill(HQ);
+    site.0.start(HQ);
+    wait_for("the reader is heard", || post(&site.0, HQ, "doors", json!({})));
+    site.wait_for_source("doors", true);
+    assert_eq!(site.people(ROOM), json!({"unknown-84bc225d": ROOM}));
+    assert!(post(&site.0, HQ, "doors", json!({"id": "FF:EE", "event": "leave"})));
+    wait_for("the visitor has badged out", || site.people(ROOM) == json!({}));
+}
+
+/// The day is played in minutes, by reports that carry their own times. Each is answered before the next is sent,
+/// so no two share a write.
+#[test]
+#[ignore = "takes minutes"]
+fn a_busy_rooms_working_day_writes_under_twenty_mebibytes() {
+    let (_turn, (records, ids)) = (bed::heavy(), staff(60));
+    let room = format!("[places.\"{PARIS}\"]\n");
+    let shape = "props = { crs = 'metres:plan', geom = 'POLYGON((0 0,10 0,10 10,0 10,0 0))' }\n";
+    let text = MEETING
+        .replace("[people]\n", &format!("[people]\nguest = {{}}\n{records}"))
+        .replace(&room, &format!("{room}{shape}"))
+        + &format!(
+            "[sources.tags]\nkind = 'positions'\nplaces = ['{PARIS}']\nlapse = '12h'\n\
+             http = {{ listen = '127.0.0.1:8083', token_file = 'tokens' }}\n[sources.tags.people]\nguest = 'guest'\n{ids}"
+        );
+    let Some(bed) = Bed::up(&text, &[]) else { return };
+    fs::write(bed.host(PARIS).state.unwrap().join("tokens"), "any-token").unwrap();
+    ["ada", "grace"].into_iter().for_each(|person| drop(bed.bifrost(LONDON, &["enter", person])));
+    wait_for("the agent serves", || post(&bed, PARIS, "tags", json!({})));
+    let written = || {
+        let io = fs::read_to_string(format!("/proc/{}/io", bed.host(PARIS).pid.unwrap())).unwrap();
+        io.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse::<u64>().ok()).unwrap()
+    };
+    let (morning, before) = (jiff::Timestamp::now().as_second() - 10 * 3600, written());
+    let report = |id: &str, x: u32, second: i64| {
+        let fix =
+            json!({"id": id, "frame": "plan", "x": x, "y": 5, "accuracy": 0.5, "time": morning + second});
+        assert!(post(&bed, PARIS, "tags", fix));
+    };
+    let wait_for_aperture = |open: bool| {
+        wait_for("the aperture follows", || {
+            (bed.json(PARIS, &["status"])["apertures"][0]["state"] == "open") == open
+        });
+    };
+    // Ten meetings of twenty people, for fifty minutes. Their tags report twice a minute, and a guest looks in on each.
+    let mut while_seated = 0;
+    for hour in 0..10 {
+        let (people, start) = (Vec::from_iter((0..20).map(|n| (hour % 3 * 20 + n).to_string())), hour * 3600);
+        people.iter().for_each(|id| report(id, 5, start));
+        wait_for_aperture(true);
+        for (x, open) in [(5, false), (50, true)] {
+            report("guest", x, start + i64::from(x));
+            wait_for_aperture(open);
+        }
+        let seated = written();
+        (1..100).for_each(|round| people.iter().for_each(|id| report(id, 5, start + 30 * round)));
+        while_seated += written() - seated;
+        people.iter().for_each(|id| report(id, 50, start + 3000));
+        wait_for_aperture(false);
+    }
+    let day = written() - before;
+    println!("a working day: {} KiB, of which {} KiB while people sat still", day >> 10, while_seated >> 10);
+    assert!(day > 0, "the state folder is in memory, where no write is counted. Set TMPDIR to a disk");
+    assert!(day < 20 << 20);
 }

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::{RULES, TOPOLOGY, apply, can_cast, idle_site};
 use crate::bed::{self, BIFROST, Bed, DISPLAY, LAPTOP, LONDON, PARIS};
+use crate::maps::sources::{post, staff};
 
 /// `BIFROST_FIRST_RELEASE`, or else a build of it.
 fn first_release() -> PathBuf {
@@ -82,4 +83,38 @@ fn old_and_new_agents_meet_both_ways_and_take_versions_from_either_operator() {
     }
     bed::wait_for("the meeting goes on after the upgrade", || ways() == [true; 2]);
     assert_eq!(revision(&bed, LONDON, PARIS), Some(2));
+}
+
+#[test]
+#[ignore = "builds the first release"]
+fn sightings_pass_between_releases_and_those_that_do_not_fit_silence_the_source() {
+    let (old, new, (records, ids)) = (&first_release(), Path::new(BIFROST), staff(150));
+    let text = format!(
+        "format = 1\ndomain = 'test.internal'\n[people]\n{records}[places]\nhq.agent = {{}}
+        'hq/room' = {{ control = 'Room', agent = {{}}, requires = ['doors'] }}
+        [sources.doors]\nkind = 'badges'\nagent = 'hq'\nsensors.door = 'hq/room'
+        http = {{ listen = '127.0.0.1:8083', token_file = 'tokens' }}\n[sources.doors.people]\n{ids}"
+    );
+    for (parent, child, warner) in [(&**old, new, "hq/room"), (new, old, "hq")] {
+        let Some(bed) = Bed::up_with(&text, &[], |options| options.start = false) else { return };
+        start(&bed, "hq", parent);
+        start(&bed, "hq/room", child);
+        fs::write(bed.host("hq").state.unwrap().join("tokens"), "any-token").unwrap();
+        let badge = |id: usize, event| post(&bed, "hq", "doors", json!({"id": id, "event": event}));
+        let wait_for_room = |people: Option<u64>| {
+            bed::wait_for("the room follows", || {
+                let status = bed.json("hq/room", &["status"]);
+                status["people"].as_u64().filter(|_| status["sources"][0]["alive"] == true) == people
+            });
+        };
+        bed::wait_for("the agent serves", || badge(999, "enter"));
+        assert!((0..50).all(|id| badge(id, "enter")));
+        wait_for_room(Some(51));
+        assert!((50..150).all(|id| badge(id, "enter")));
+        wait_for_room(None);
+        assert!(bed.bifrost(warner, &["status"]).contains("so many"));
+        assert!(bed.bifrost("hq/room", &["tree"]).contains("unknown-"));
+        assert!((50..150).all(|id| badge(id, "leave")));
+        wait_for_room(Some(51));
+    }
 }

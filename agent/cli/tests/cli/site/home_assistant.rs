@@ -220,10 +220,19 @@ fn chosen_states_are_properties_for_as_long_as_they_are_known() {
     house.wait_for_prop("hq/kitchen/lamp", "on", json!(true));
     assert_eq!(house.bed.json(HQ, &["backup"])["edits"], json!([]), "a reading is no declared fact");
 
-    for (status, value) in [("offline", 500.0), ("online", 7.0)] {
-        house.publish("homeassistant/status", status);
-        house.wait_for_prop(room, "lux", json!(value));
-    }
+    house.publish("homeassistant/status", "offline");
+    house.wait_for_prop(room, "lux", json!(500.0));
+    house.publish("homeassistant/status", "online");
+    // The broker gives the old state again to each new connection, ahead of this one.
+    house.bed.stop(HQ);
+    house.bed.start(HQ);
+    house.publish("statestream/binary_sensor/front_door/state", "on");
+    house.wait_for_prop(HQ, "ajar", json!(true));
+    let cause = "the state of Home Assistant's sensor.kitchen_lux is not known";
+    wait_for_states(|| house.discovered(), &[(KITCHEN, "Doubt cause", cause), (LOFT, "Doubt", "OFF")]);
+    house.wait_for_prop(room, "lux", json!(500.0));
+    house.publish(lux, "7");
+    house.wait_for_prop(room, "lux", json!(7.0));
     house.apply(&SITE.replace("lux = 500.0", "lux = 400.0"));
     house.wait_for_prop(room, "lux", json!(7.0));
     house.broker = None;
@@ -237,14 +246,23 @@ fn a_room_that_nothing_watches_is_not_called_empty() {
     let counter = "[sources.heads]\nkind = 'headcount'\nmqtt = { url = 'mqtt://127.0.0.1' }\n\
         sensors = { ceiling = 'hq/kitchen' }\n";
     house.apply(&(SITE.replace("devices.lamp", "requires = ['heads']\ndevices.lamp") + counter));
-    wait_for_states(|| house.discovered(), &[(KITCHEN, "Occupancy", "None"), (LOFT, "Occupancy", "OFF")]);
+    house.publish("statestream/sensor/kitchen_lux/state", "12");
+    let silent = (KITCHEN, "Doubt cause", "source heads is silent");
+    let blind =
+        [(KITCHEN, "Occupancy", "None"), (LOFT, "Occupancy", "OFF"), (KITCHEN, "Doubt", "ON"), silent];
+    let since =
+        &wait_for_states(|| house.discovered(), &blind)[&format!("{KITCHEN}: {KITCHEN}: Doubt since")];
+    assert!(since.parse::<jiff::Timestamp>().is_ok(), "{since}");
     let counted = || {
         let count =
             r#"mosquitto_pub -h 127.0.0.1 -t bifrost/heads/ceiling -m '{"sensor": "ceiling", "count": 0}'"#;
         house.bed.sh(HQ, count);
         house.discovered()
     };
-    wait_for_states(counted, &[(KITCHEN, "Occupancy", "OFF")]);
+    wait_for_states(
+        counted,
+        &[(KITCHEN, "Occupancy", "OFF"), (KITCHEN, "Doubt", "OFF"), (KITCHEN, "Doubt since", "None")],
+    );
 }
 
 #[test]
@@ -271,21 +289,67 @@ fn check_names_each_slip_in_the_table() {
     }
 }
 
+/// Starts the real thing. Each call of the result sets some states there, and gives all that it has discovered.
+fn real_home_assistant(house: &House, flags: &[&str]) -> impl FnMut(Value) -> States + use<> {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../scripts/peers/home-assistant");
+    assert!(Command::new(&script).arg("install").status().unwrap().success());
+    let mut assistant = house.bed.spawn(HQ, &[&[script.to_str().unwrap(), "live"], flags].concat());
+    let mut answers = BufReader::new(assistant.stdout.take().unwrap()).lines();
+    move |states| {
+        writeln!(assistant.stdin.as_mut().unwrap(), "{states}").unwrap();
+        serde_json::from_str(&answers.next().expect("Home Assistant has ended").unwrap()).unwrap()
+    }
+}
+
+#[test]
+#[ignore = "installs Home Assistant from PyPI"]
+fn a_real_home_assistant_with_changed_topics_leaves_no_old_state_behind_when_it_restarts() {
+    let Some(house) = House::up() else { return };
+    let table = |more: &str| {
+        SITE.replace(
+            r#"127.0.0.1" }"#,
+            &format!("127.0.0.1\", topic = 'ha' }}\nstatestream = 'states'\n{more}"),
+        )
+    };
+    let flags = ["--prefix", "ha", "--statestream", "states"];
+    let lux = |value: f64| house.wait_for_prop("hq/kitchen", "lux", json!(value));
+    house.apply(&table(""));
+    let mut set = real_home_assistant(&house, &[&flags[..], &["--republish", "--lux", "12"]].concat());
+    lux(12.0);
+    wait_for_states(|| set(json!({})), &[(KITCHEN, "Doubt", "off"), ("Home", "Doubt", "on")]);
+    // Its will is still at the default topic, whatever its prefix.
+    drop(set);
+    lux(500.0);
+
+    house.apply(&table("status = 'hass/up'"));
+    let mut set =
+        real_home_assistant(&house, &[&flags[..], &["--status", "hass/up", "--lux", "900"]].concat());
+    let states = wait_for_states(|| set(json!({})), &[(KITCHEN, "Doubt", "on")]);
+    assert!(states[&format!("{KITCHEN}: {KITCHEN}: Doubt since")].parse::<jiff::Timestamp>().is_ok());
+    lux(500.0);
+    set(json!({ "sensor.kitchen_lux": "30" }));
+    lux(30.0);
+    drop(set);
+    lux(500.0);
+}
+
 #[test]
 #[ignore = "installs Home Assistant from PyPI"]
 fn a_real_home_assistant_files_rooms_in_their_areas_and_feeds_a_rule() {
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../scripts/peers/home-assistant");
-    assert!(Command::new(&script).arg("install").status().unwrap().success());
     let Some(house) = House::up() else { return };
-    let mut assistant = house.bed.spawn(HQ, &[script.to_str().unwrap(), "live"]);
-    let (mut orders, answers) = (assistant.stdin.take().unwrap(), assistant.stdout.take().unwrap());
-    let mut answers = BufReader::new(answers).lines();
-    let mut set = |states: Value| -> States {
-        writeln!(orders, "{states}").unwrap();
-        serde_json::from_str(&answers.next().expect("Home Assistant has ended").unwrap()).unwrap()
-    };
+    // An entity as the first release announced it, which Home Assistant then meets before the agent's own word.
+    let is_it = |(_, config): &(String, String)| config.contains("sensor.study People");
+    wait_for("the study is announced", || house.retained().into_iter().any(|it| is_it(&it)));
+    let (topic, config) = house.retained().into_iter().find(is_it).unwrap();
+    house.bed.stop(HQ);
+    house.publish(&topic, &config.replace(r#""default_entity_id":"sensor.study People","#, ""));
+    let mut set = real_home_assistant(&house, &[]);
+    wait_for_states(|| set(json!({})), &[("study", "People", "unavailable")]);
+    house.bed.start(HQ);
     let empty = [(KITCHEN, "Occupancy", "off"), ("study", "People", "0"), ("Home", "Aperture av", "off")];
-    wait_for_states(|| set(json!({})), &empty);
+    let states = wait_for_states(|| set(json!({})), &empty);
+    assert_eq!(states["study: study: Occupancy id"], "binary_sensor.study_occupancy");
+    assert_eq!(states["study: study: People id"], "sensor.study_study_people", "it keeps the id that it has");
 
     set(json!({ "sensor.kitchen_lux": "12" }));
     house.bed.bifrost(HQ, &["enter", "ada", "--at", "hq/kitchen"]);

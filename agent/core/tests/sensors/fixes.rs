@@ -1,16 +1,15 @@
 //! Phones and other sources of position: real messages, and the faults that other systems have had.
 
 use super::*;
-use crate::samples::Samples;
 
 #[test]
 fn every_real_message_is_read_for_what_it_holds() {
-    let Some(samples) = Samples::find() else { return };
-    let mut placed = 0;
+    let Some(expected) = sample("expected.json") else { return };
+    let (expected, mut placed) = (serde_json::from_str::<Json>(&expected).unwrap(), 0);
     for (file, expected) in
-        samples.expected("owntracks").iter().filter(|(file, _)| !file.starts_with("espresense"))
+        expected["owntracks"].as_object().unwrap().iter().filter(|(file, _)| !file.starts_with("espresense"))
     {
-        for line in samples.text(&format!("owntracks/{file}")).lines() {
+        for line in sample(&format!("owntracks/{file}")).unwrap().lines() {
             let line: Json = serde_json::from_str(line).unwrap();
             let (name, given) = (&line["name"], &expected[line["name"].as_str().unwrap()]);
             let facts =
@@ -25,10 +24,11 @@ fn every_real_message_is_read_for_what_it_holds() {
             let message = Message {
                 topic: "ada/phone".into(),
                 payload: line["payload"].as_str().unwrap().into(),
+                passphrase: given["test_key"].as_str().map(String::from),
                 ..Message::default()
             };
-            let _ = site.pipeline.receive("phones", &message, given["test_key"].as_str(), site.now);
-            let found = site.pipeline.poll().unwrap()["phones"].people.get("ada").cloned();
+            let _ = site.receive("phones", &message);
+            let found = site.agents.values().find_map(|agent| agent.core.people().get("ada"));
             let place = match facts["_type"].as_str() {
                 Some("location" | "transition") if time == 0.0 => None,
                 Some("transition") if facts["desc"] == "mybeacon" => BOARD,
@@ -42,7 +42,7 @@ fn every_real_message_is_read_for_what_it_holds() {
                 }
                 _ => None,
             };
-            let found = found.as_ref().map(|it| (it.place.as_str(), it.time.as_second()));
+            let found = found.map(|it| (it.place.as_str(), it.time.as_second()));
             assert_eq!(found, place.map(|place| (place, time as i64)), "{name}");
             placed += usize::from(found.is_some());
         }
@@ -101,7 +101,9 @@ fn a_transition_is_held_to_the_limit_like_a_location_unless_a_beacon_made_it() {
     let crossing = |event, region, accuracy| json!({"_type": "transition", "event": event, "desc": region, "acc": accuracy});
     assert!(site.phone("ada", 0.0, 0, crossing("enter", "hq", 1400)).is_err());
     assert_eq!(site.find("ada"), None);
-    site.phone("ada", 300.0, 0, crossing("enter", "MyBeacon", 0)).unwrap();
+    site.phone("ada", 0.0, 0, crossing("enter", "MyBeacon", 0)).unwrap();
+    assert_eq!(site.find("ada"), HQ, "an accuracy of 0 is unknown, and no sign of a beacon");
+    site.phone("ada", 300.0, 0, beacon("enter", "MyBeacon")).unwrap();
     assert!(site.phone("ada", 300.0, 0, crossing("leave", "hq", 1400)).is_err());
     assert_eq!(site.find("ada"), BOARD);
 }
@@ -153,27 +155,95 @@ fn a_source_places_only_the_people_and_places_that_it_is_trusted_for() {
     assert!(site.send("phones", "grace/tablet", &fix).is_err(), "the broker's topic outranks the payload's");
     let posing =
         Message { sender: Some("mallory".into()), payload: fix.to_string().into(), ..Message::default() };
-    assert!(site.receive("phones", &posing, None).is_err());
+    assert!(site.receive("phones", &posing).is_err());
     let plain = Message { sender: None, ..posing };
     assert!(
-        site.receive("phones", &plain, Some("passphrase")).is_err(),
+        site.receive("phones", &Message { passphrase: Some("passphrase".into()), ..plain.clone() }).is_err(),
         "with a passphrase, it must be encrypted"
     );
     assert_eq!(site.find("grace"), None);
-    site.receive("phones", &plain, None).unwrap();
+    site.receive("phones", &plain).unwrap();
     assert_eq!(site.find("grace"), BOARD);
 
     // The room holds its parent to the same terms.
-    let mut views = site.pipeline.stored();
+    site.apply(&PLACES.replace("{ ada = \"t1\" }", "{ ada = \"t1\", grace = \"t2\" }"), &[TOP]);
+    site.send("tags", "", tag("t1", 0)).unwrap();
+    assert!(site.find("ada") == BOARD && site.is_alive(ROOM, "tags"));
+    site.send("tags", "", tag("t2", 0)).unwrap();
+    assert!(site.find("grace").is_none() && !site.is_alive(ROOM, "tags"));
+}
+
+fn beacon(event: &str, region: &str) -> Json {
+    json!({"_type": "transition", "event": event, "desc": region, "acc": 0, "t": "b"})
+}
+
+#[test]
+fn a_fix_of_unknown_accuracy_is_not_exact() {
+    let mut site = Site::new();
+    site.phone("ada", 199.0, 0, json!({})).unwrap();
+    assert_eq!(site.find("ada"), CAMPUS, "she may be outside the building's wall");
+    site.phone("mallory", 0.0, 0, json!({"acc": 1})).unwrap();
+    for (east, place) in [(6.0, BOARD), (240.0, BOARD), (950.0, ANNEX)] {
+        site.phone("mallory", east, 0, json!({"acc": 0})).unwrap();
+        assert_eq!(site.find("mallory"), place);
+    }
+}
+
+#[test]
+fn an_android_phone_that_lies_still_keeps_its_owner_in_the_building_and_outranks_nothing_newer() {
+    let mut site = Site::new();
+    let ping = |site: &mut Site, user, east, age| {
+        site.phone(user, east, age, json!({"acc": 2, "t": "p", "created_at": site.now.as_second()}))
+    };
+    for quarters in 0..6 {
+        ping(&mut site, "ada", 0.0, 3660 + 900 * quarters).unwrap();
+        site.wait(900);
+        assert_eq!(site.find("ada"), HQ, "it takes a new fix only after 500 m, which says nothing of a room");
+    }
+    site.wait(2700);
+    assert_eq!(site.find("ada"), None);
+
+    site.send("ble", "devices/irk:m/board", json!({"distance": 1})).unwrap();
+    assert!(ping(&mut site, "mallory", 950.0, 600).is_err());
+    assert_eq!(site.find("mallory"), BOARD);
+}
+
+#[test]
+fn a_beacon_keeps_an_iphone_in_its_room_for_as_long_as_the_phone_lists_it() {
+    const UUID: &str = "CA271EAE-5FA8-4E80-8F08-2A302A95A959";
+    for region in
+        [format!("Board:{UUID}:1:2"), format!("-Board:{UUID}"), format!("MyBeacon:{UUID}:1"), "-board".into()]
+    {
+        let mut site =
+            Site::with(|text| text.replace("kind = \"owntracks\"", "kind = \"owntracks\"\nlapse = '60s'"));
+        site.phone("ada", 0.0, 0, beacon("enter", &region)).unwrap();
+        // The location that comes with the transition, and then pings, all with an indoor fix that misses the room.
+        for (trigger, accuracy) in [("b", 10), ("p", 1400), ("p", 65)] {
+            site.phone("ada", 90.0, 0, json!({"acc": accuracy, "t": trigger, "inregions": ["HQ", region]}))
+                .unwrap();
+            site.wait(50);
+            assert_eq!(site.find("ada"), BOARD, "{region}");
+            site.restart(TOP);
+        }
+        site.phone("ada", 90.0, 0, beacon("leave", &region)).unwrap();
+        assert_eq!(site.find("ada"), HQ);
+    }
+}
+
+#[test]
+fn leaving_a_room_does_not_wait_for_the_geocoder() {
+    let mut site = Site::with(|text| {
+        text.replace("kind = \"owntracks\"", "kind = \"owntracks\"\nnominatim = 'http://localhost'")
+            + "[places.'campus/shed']\ncontrol = 'Building'"
+    });
     site.phone("ada", 0.0, 0, json!({"acc": 1})).unwrap();
-    site.agents[0].relay.child_found("campus/hq/board");
-    let seen = site.agents[0].relay.outgoing().remove(0).1.remove("phones").unwrap();
-    views.insert("tags".into(), seen);
-    site.agents[1].relay.hear(views);
-    let events = site.agents[1].relay.events();
-    let seen: Vec<_> = events
-        .iter()
-        .filter_map(|it| if let Event::Seen { person, .. } = it { Some(person) } else { None })
-        .collect();
-    assert_eq!(seen, ["ada"]);
+    for (before, found, after) in
+        [(None, "campus/shed", Some("campus/shed")), (Some("campus/shed"), "a pub", None)]
+    {
+        site.phone("ada", 9000.0, 0, json!({"acc": 5})).unwrap();
+        assert_eq!(site.find("ada"), before);
+        let lookup = Box::new(site.agent(TOP).lookups.remove(0));
+        site.sense(TOP, bifrost_core::Sensing::LookedUp { lookup, found: Some(found.into()) });
+        assert_eq!(site.find("ada"), after);
+    }
 }

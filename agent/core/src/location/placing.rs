@@ -7,6 +7,10 @@ use bifrost_bigraph::{
 use bifrost_topology::sources::Source;
 
 use super::message::Fix;
+use super::owntracks::region_name;
+
+/// Metres: about what a phone manages indoors. A fix of unknown accuracy is taken to be no better.
+const USUAL_ACCURACY: f64 = 100.0;
 
 #[derive(Default)]
 pub(super) struct Places {
@@ -43,21 +47,35 @@ impl Places {
         self.outwards(place).find_map(|place| self.graph.prop(place, "agent")?.as_str()).unwrap_or_default()
     }
 
+    /// The same for a place's id.
+    pub fn agent_of(&self, id: &str) -> &str {
+        self.graph.find(id).map_or("", |place| self.agent(place))
+    }
+
+    /// Whether only a geocoder can put a fix here. Where the map has a shape, it has already said no.
+    pub fn needs_lookup(&self, place: NodeId) -> bool {
+        self.graph.prop(place, "geom").is_none() && !self.is_in_room(place)
+    }
+
     pub fn sensor(&self, source: &Source, name: &str) -> Option<NodeId> {
         self.graph.find(source.sensors.get(name)?)
     }
 
     /// The place of a phone's region: as the source says, or else the only one of its name.
     pub fn region(&self, source: &Source, name: &str) -> Option<NodeId> {
-        let namesake = || <[_; 1]>::try_from(self.graph.named(name)).ok().map(|[place]| place);
-        self.sensor(source, name).or_else(namesake).filter(|place| self.is_trusted(*place, source))
+        let namesake = || <[_; 1]>::try_from(self.graph.named(region_name(name))).ok().map(|[place]| place);
+        let declared = self.sensor(source, name).or_else(|| self.sensor(source, region_name(name)));
+        declared.or_else(namesake).filter(|place| self.is_trusted(*place, source))
     }
 
-    /// The innermost place that certainly contains a fix. With its accuracy unknown, that is never a room.
-    pub fn of(&self, fix: &Fix, source: &Source) -> Option<NodeId> {
-        let place =
-            self.index.locate(&self.graph, &fix.at, fix.level, fix.accuracy.unwrap_or(0.0)).ok()??;
-        let place = self.outwards(place).find(|place| fix.accuracy.is_some() || !self.is_in_room(*place));
+    /// The innermost place that certainly contains a fix. That is never a room if it is old, or of unknown accuracy.
+    ///
+    /// Such a fix still puts a `visitor` where it points, since a visitor who is left out is worse than one too many.
+    pub fn of(&self, fix: &Fix, source: &Source, visitor: bool) -> Option<NodeId> {
+        let radius = fix.accuracy.unwrap_or(if visitor { 0.0 } else { USUAL_ACCURACY.min(source.limit) });
+        let place = self.index.locate(&self.graph, &fix.at, fix.level, radius).ok()??;
+        let is_sharp = fix.accuracy.is_some() && fix.repeated.is_none();
+        let place = self.outwards(place).find(|place| is_sharp || !self.is_in_room(*place));
         place.filter(|place| self.is_trusted(*place, source))
     }
 
@@ -67,7 +85,7 @@ impl Places {
     }
 
     /// Whether a fix leaves it possible that its owner is in `place`.
-    pub fn allows(&self, fix: &Fix, place: NodeId) -> bool {
+    pub fn allows(&self, fix: &Fix, place: NodeId, source: &Source) -> bool {
         let levels = self.outwards(place).find_map(|place| self.graph.prop(place, "level"));
         let levels = levels
             .and_then(|level| level.as_f64().map(Levels::only).or_else(|| Levels::parse(level.as_str()?)));
@@ -77,6 +95,6 @@ impl Places {
         // A place that has no shape may be anywhere in the one around it.
         let drawn = self.outwards(place).find(|place| self.graph.prop(*place, "geom").is_some());
         let metres = drawn.and_then(|place| self.index.clearance(&self.graph, &fix.at, place));
-        metres.is_some_and(|metres| metres <= fix.accuracy.unwrap_or(0.0))
+        metres.is_some_and(|metres| metres <= fix.accuracy.unwrap_or(source.limit))
     }
 }

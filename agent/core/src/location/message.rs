@@ -5,10 +5,8 @@ use bifrost_topology::sources::{Kind, Source};
 use jiff::Timestamp;
 use serde_json::Value as Json;
 
-use super::{Refusal, owntracks};
-
 /// One MQTT publication or HTTP request.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Message {
     /// The MQTT topic below the source's own; over HTTP, OwnTracks' `user/device`.
     pub topic: String,
@@ -20,11 +18,30 @@ pub struct Message {
     pub retained: bool,
     /// The body.
     pub payload: Vec<u8>,
+    /// What the source's `passphrase_file` holds.
+    pub passphrase: Option<String>,
 }
 
 impl Message {
     /// The longest payload.
     pub const MAX_BYTES: usize = 256 << 10;
+}
+
+/// Why a message changed nothing. No reason quotes the message, which may hold secrets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// It cannot be read.
+    #[error("{0}")]
+    Malformed(&'static str),
+    /// It speaks of someone or somewhere that its source is not trusted for.
+    #[error("{0}")]
+    Untrusted(&'static str),
+    /// It is sound, but tells nothing new.
+    #[error("{0}")]
+    Ignored(&'static str),
+    /// Its source does not run now, so the sender should try again.
+    #[error("the agent cannot take it now; see its status")]
+    Unavailable,
 }
 
 /// A position, its accuracy and its time.
@@ -36,6 +53,8 @@ pub(super) struct Fix {
     pub level: Option<f64>,
     /// The regions that the phone says it is in.
     pub regions: Vec<String>,
+    /// When it was sent, if it is an old fix that a phone repeats because it has not gone far.
+    pub repeated: Option<Timestamp>,
 }
 
 /// Names and ids are in lower case.
@@ -72,18 +91,19 @@ pub(super) enum Observation {
     },
 }
 
-impl Message {
-    pub(super) fn read(&self, source: &Source, passphrase: Option<&str>) -> Result<Observation, Refusal> {
-        match source.kind {
-            _ if self.payload.len() > Self::MAX_BYTES => Err(Refusal::Malformed("the message is too large")),
-            Kind::OwnTracks => owntracks::read(self, passphrase),
-            Kind::Espresense => self.espresense(),
-            _ if self.retained => Err(Refusal::Ignored("a retained message says nothing of now")),
-            _ => self.own(source),
+impl Observation {
+    /// When its sender last held it true, if it says.
+    pub fn sent(&self) -> Option<Timestamp> {
+        match self {
+            Self::Fix { fix, time, .. } => fix.repeated.or(*time),
+            Self::Crossing { time, .. } | Self::Count { time, .. } => *time,
+            Self::Range { .. } | Self::Status { .. } => None,
         }
     }
+}
 
-    fn espresense(&self) -> Result<Observation, Refusal> {
+impl Message {
+    pub(super) fn espresense(&self) -> Result<Observation, Refusal> {
         let topic = self.topic.to_lowercase();
         match topic.split('/').collect::<Vec<_>>()[..] {
             ["rooms", room, "status"] => Ok(Observation::Status {
@@ -105,7 +125,7 @@ impl Message {
     }
 
     /// Bifröst's own format, for badges, head counts and positions.
-    fn own(&self, source: &Source) -> Result<Observation, Refusal> {
+    pub(super) fn own(&self, source: &Source) -> Result<Observation, Refusal> {
         let json = object(if self.payload.trim_ascii().is_empty() { b"{}" } else { &self.payload })?;
         let keys: &[_] = match source.kind {
             Kind::Badges => &["id", "event"],
@@ -133,10 +153,8 @@ impl Message {
                 time,
             });
         }
-        let only = || source.sensors.keys().next().filter(|_| source.sensors.len() == 1).cloned();
-        let named =
-            name(&json["sensor"]).or_else(|| (!self.topic.is_empty()).then(|| self.topic.to_lowercase()));
-        let sensor = self.vouched(named)?.or_else(only).ok_or(Refusal::Malformed("`sensor` is missing"))?;
+        self.vouched(self.named_sensor(&json))?;
+        let sensor = self.sensor_in(&json, source).ok_or(Refusal::Malformed("`sensor` is missing"))?;
         if is_heartbeat {
             return Ok(Observation::Status { sensor: Some(sensor), online: true });
         }
@@ -148,6 +166,22 @@ impl Message {
         }
         let entered = json.get("event").map_or(Ok(true), entered)?;
         Ok(Observation::Crossing { id: id()?, sensor, entered, certain: true, fix: None, time })
+    }
+
+    /// The sensor that sent a message in Bifröst's own format, as far as that can be told of a broken one.
+    pub(super) fn sensor(&self, source: &Source) -> Option<String> {
+        let json =
+            Some(&self.payload).filter(|it| it.len() <= Self::MAX_BYTES).and_then(|it| object(it).ok());
+        self.sensor_in(&json.unwrap_or_default(), source)
+    }
+
+    fn sensor_in(&self, json: &Json, source: &Source) -> Option<String> {
+        let only = || source.sensors.keys().next().filter(|_| source.sensors.len() == 1).cloned();
+        self.sender.as_deref().map(str::to_lowercase).or_else(|| self.named_sensor(json)).or_else(only)
+    }
+
+    fn named_sensor(&self, json: &Json) -> Option<String> {
+        name(&json["sensor"]).or_else(|| (!self.topic.is_empty()).then(|| self.topic.to_lowercase()))
     }
 
     /// The name that the message gives, or else its sender's, unless the two differ.
@@ -187,6 +221,7 @@ impl Fix {
             accuracy: accuracy.filter(|metres| *metres > 0.0),
             level,
             regions: Vec::new(),
+            repeated: None,
         })
     }
 }
