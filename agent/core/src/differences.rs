@@ -139,18 +139,31 @@ impl Core {
     fn show_views(&mut self) {
         let slice = self.slice.clone();
         self.shown.set_doubts(&slice, &mut self.doubts);
+        // People who sit still are claimed again twice a minute. That tells nothing new, and would fill the log.
+        let mut repeated = BTreeSet::new();
         for (outer, key, claims) in self.handover.take_changes(&slice) {
+            if self
+                .shown(&outer)
+                .and_then(|it| it.get(&key))
+                .is_some_and(|old| handover::repeats(old, &claims))
+            {
+                repeated.insert((outer.clone(), key.clone()));
+            }
             self.shown.put(&outer, key, Some(claims).filter(|claims| !claims.is_empty()));
         }
         for (outer, changed) in self.shown.take_changes() {
             // A log of pseudonyms and times would be a diary of people's movements.
-            let keys =
-                changed.keys().map(|key| if key.starts_with(handover::ENTRY) { "handover" } else { key });
+            let keys = changed
+                .keys()
+                .filter(|key| !repeated.contains(&(outer.clone(), (*key).clone())))
+                .map(|key| if key.starts_with(handover::ENTRY) { "handover" } else { key });
             let mut entries: Vec<&str> = keys.collect();
             entries.dedup();
             let shows =
                 slice.outer(&outer).into_iter().flat_map(|outer| &outer.shows).map(ToString::to_string);
-            self.audit(&Crossing::Shown { outer: &outer, entries, shows: shows.collect() });
+            if !entries.is_empty() {
+                self.audit(&Crossing::Shown { outer: &outer, entries, shows: shows.collect() });
+            }
             self.outbox.ready.push_back(Output::Show { outer, changed });
         }
     }

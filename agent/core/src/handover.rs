@@ -239,6 +239,12 @@ fn pack(claims: impl Iterator<Item = (u64, Claim)>) -> Vec<u8> {
     claims.flat_map(bytes).collect()
 }
 
+/// Whether two values of an entry claim the same people for the same places, and differ only in their times.
+pub fn repeats(old: &[u8], new: &[u8]) -> bool {
+    let is_same = |(old, new): (&[u8], &[u8])| old[..8] == new[..8] && old[16..] == new[16..];
+    old.len() == new.len() && old.chunks_exact(20).zip(new.chunks_exact(20)).all(is_same)
+}
+
 fn unpack(entries: &Entries) -> impl Iterator<Item = (u64, Claim)> {
     let packed = entries.iter().filter(|(key, _)| key.starts_with(ENTRY));
     packed.flat_map(|(_, bytes)| bytes.chunks_exact(20)).filter_map(|bytes| {

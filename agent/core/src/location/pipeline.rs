@@ -199,8 +199,8 @@ impl Pipeline {
     fn read(&mut self, name: &str, message: &Message, now: Timestamp) -> Result<Observation, Refusal> {
         let feed = self.feeds.get_mut(name).filter(|_| self.fault.is_none()).ok_or(Refusal::Unavailable)?;
         let mut observation = match parse(message, &feed.source) {
-            // A reader says each thing once, so what cannot be read may have been a visitor.
-            Err(refusal @ Refusal::Malformed(_))
+            // A reader says each thing once, so what cannot be taken may have been a visitor.
+            Err(refusal @ (Refusal::Malformed(_) | Refusal::Untrusted(_)))
                 if matches!(feed.source.kind, Kind::Badges | Kind::HeadCount) =>
             {
                 match message.sensor(&feed.source) {

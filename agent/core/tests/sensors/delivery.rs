@@ -224,6 +224,12 @@ fn a_reader_whose_message_cannot_be_read_is_silent_until_its_next() {
         site.send("doors", "door", padded(Message::MAX_BYTES)).unwrap();
         assert!(site.is_private());
     }
+    let payload = json!({"sensor": "desks", "id": "ffff"}).to_string().into();
+    assert!(
+        site.receive("doors", &Message { sender: Some("door".into()), payload, ..Message::default() })
+            .is_err()
+    );
+    assert!(!site.is_private());
 }
 
 #[test]

@@ -32,7 +32,7 @@ pub fn sample(name: &str) -> Option<String> {
 pub struct Agent {
     pub core: Core,
     pub records: Records,
-    /// How many batches it has stored.
+    /// How many batches it has stored, and lines it has audited.
     pub writes: usize,
     /// The bytes of each signal that it has been sent.
     pub inbox: Vec<Vec<u8>>,
@@ -145,6 +145,7 @@ impl Site {
                     agent.writes += 1;
                 }
                 Output::Signal { outer, to, topic, bytes } => signals.push((outer, to, topic, bytes)),
+                Output::Audit(_) => agent.writes += 1,
                 Output::Lookup(lookup) => agent.lookups.push(*lookup),
                 _ => {}
             }
