@@ -10,7 +10,7 @@ use crate::audit::Crossing;
 use crate::calls::DeviceCall;
 use crate::output::Output;
 use crate::resource::{Key, Resource};
-use crate::state::Core;
+use crate::state::{Core, Exposure};
 use crate::{handover, naming, services};
 
 impl Core {
@@ -79,9 +79,12 @@ impl Core {
 
     /// One at a time, since a campus starts with very many.
     fn publish_a_name(&mut self) {
-        if std::mem::take(&mut self.outbox.exposures) {
-            self.follow_exposures();
-        }
+        let effects = std::mem::take(&mut self.outbox.exposures);
+        let (wanted, ended): (Vec<_>, Vec<_>) = effects.into_iter().partition(|effect| {
+            self.effects.asked.contains(effect) && self.effects.in_force.contains(effect)
+        });
+        ended.into_iter().for_each(|effect| self.follow_exposure(effect, false));
+        wanted.into_iter().for_each(|effect| self.follow_exposure(effect, true));
         let (graph, slice) = (self.engine.graph(), &*self.slice);
         while let Some(name) = self.names.next_unpublished() {
             let described = self.names.describe(
@@ -101,28 +104,25 @@ impl Core {
         }
     }
 
-    fn follow_exposures(&mut self) {
-        let (mut nodes, mut exposing) = (BTreeSet::new(), BTreeMap::new());
-        for effect in self.effects.naming.iter().filter(|effect| self.effects.in_force.contains(effect)) {
-            let (graph, slice) = (self.engine.graph(), &*self.slice);
-            let node = naming::exposed(graph, slice, effect).map(|node| graph.id(node).to_owned());
-            if services::is_for_outside(graph, slice, effect) {
-                nodes.extend(node.clone());
-                exposing.insert(effect.clone(), self.engine.wanted_by(effect));
-            }
-            if node.is_some() {
-                self.engine.effect_recovered(effect);
-            }
+    fn follow_exposure(&mut self, effect: Effect, is_wanted: bool) {
+        let Action::ExposeDns(Named { name, .. }) = &effect.action else { return };
+        let (graph, slice) = (self.engine.graph(), &*self.slice);
+        let node = is_wanted.then(|| naming::exposed(graph, slice, &effect)).flatten();
+        let (is_found, node) = (node.is_some(), node.map(|node| graph.id(node).to_owned()));
+        let now = (is_wanted && services::is_for_outside(graph, slice, &effect))
+            .then(|| Exposure { node, rules: self.engine.wanted_by(&effect) });
+        if is_found {
+            self.engine.effect_recovered(&effect);
         }
-        self.names.expose(nodes);
-        let before = std::mem::take(&mut self.effects.exposing);
-        for (name, rules) in only_in(&before, &exposing) {
-            self.audit(&Crossing::NameWithdrawn { name, rules });
+        let before = self.effects.exposing.remove(&effect);
+        let [from, to] = [&before, &now].map(|exposure| exposure.as_ref().and_then(|it| it.node.as_deref()));
+        self.names.move_exposure(from, to);
+        match (&before, &now) {
+            (Some(Exposure { rules, .. }), None) => self.audit(&Crossing::NameWithdrawn { name, rules }),
+            (None, Some(Exposure { rules, .. })) => self.audit(&Crossing::NameExposed { name, rules }),
+            _ => {}
         }
-        for (name, rules) in only_in(&exposing, &before) {
-            self.audit(&Crossing::NameExposed { name, rules });
-        }
-        self.effects.exposing = exposing;
+        self.effects.exposing.extend(now.map(|exposure| (effect, exposure)));
     }
 
     fn tell_the_rest(&mut self) {
@@ -167,16 +167,4 @@ impl Core {
             self.outbox.ready.push_back(Output::Show { outer, changed });
         }
     }
-}
-
-type Exposures = BTreeMap<Effect, Vec<String>>;
-
-/// The names, with their rules, that `these` expose and `others` do not.
-fn only_in<'a>(these: &'a Exposures, others: &'a Exposures) -> impl Iterator<Item = (&'a str, &'a [String])> {
-    these.iter().filter_map(|(effect, rules)| match &effect.action {
-        Action::ExposeDns(Named { name, .. }) if !others.contains_key(effect) => {
-            Some((name.as_str(), &rules[..]))
-        }
-        _ => None,
-    })
 }

@@ -165,10 +165,15 @@ impl Core {
         }
         ended.iter().for_each(|effect| _ = self.effects.asked.remove(effect));
         self.effects.asked.extend(started.iter().cloned());
+        let mut concerns_services = renamed;
         for effect in ended.iter().chain(&started) {
-            renamed |= self.reconsider(effect);
+            concerns_services |= self.reconsider(effect);
         }
         if renamed {
+            let exposing = self.effects.asked.iter().filter(|it| matches!(it.action, Action::ExposeDns(_)));
+            exposing.cloned().collect::<Vec<_>>().iter().for_each(|effect| _ = self.reconsider(effect));
+        }
+        if concerns_services {
             self.follow_names();
         }
 
@@ -215,7 +220,7 @@ impl Core {
         renamed
     }
 
-    /// Decides whether the agent acts on an effect. True if it is about a service or a name.
+    /// Decides whether the agent acts on an effect. True if it is about a service.
     fn reconsider(&mut self, effect: &Effect) -> bool {
         let is_asked = self.effects.asked.contains(effect);
         let in_force = self.effects.kept.contains(effect)
@@ -231,12 +236,11 @@ impl Core {
             Action::Call(_) => {}
             Action::OpenAperture { .. } => self.outbox.apertures = true,
             Action::ExposeDns(_) | Action::SpawnContainer(_) | Action::SpawnProcess(_) => {
-                _ = if is_asked {
-                    self.effects.naming.insert(effect.clone())
-                } else {
-                    self.effects.naming.remove(effect)
-                };
-                return true;
+                self.outbox.exposures.insert(effect.clone());
+                let was_naming = self.effects.naming.remove(effect);
+                let is_naming = is_asked && services::name(self.graph(), &self.slice, effect).is_some();
+                self.effects.naming.extend(is_naming.then(|| effect.clone()));
+                return was_naming || is_naming;
             }
             _ => _ = self.outbox.calls.insert(effect.clone()),
         }
@@ -260,7 +264,7 @@ impl Core {
             self.names.refresh_name(&name);
             self.apertures.forget();
         }
-        (self.outbox.apertures, self.outbox.exposures) = (true, true);
+        self.outbox.apertures = true;
     }
 
     /// Keeps what a `react` did to a person or a discovered device, so that no new topology takes it back.

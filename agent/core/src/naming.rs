@@ -20,8 +20,8 @@ const PLACING: [&str; 5] = ["lat", "lon", "altitude", "geom", "crs"];
 #[derive(Clone, Default)]
 pub struct Names {
     index: Arc<Index>,
-    /// The ids of the nodes whose names resolve everywhere.
-    exposed: BTreeSet<String>,
+    /// The ids of the nodes whose names resolve everywhere, each with the number of effects that want that.
+    exposed: BTreeMap<String, usize>,
     /// The names that may have changed since they were published.
     unpublished: BTreeSet<Arc<str>>,
 }
@@ -75,11 +75,18 @@ impl Names {
         self.unpublished.insert(name.into());
     }
 
-    /// Replaces the nodes whose names resolve everywhere.
-    pub fn expose(&mut self, ids: BTreeSet<String>) {
-        let before = std::mem::take(&mut self.exposed);
-        before.symmetric_difference(&ids).for_each(|id| self.refresh(id));
-        self.exposed = ids;
+    /// Notes that one effect has stopped exposing the node `from`, and now exposes `to`.
+    pub fn move_exposure(&mut self, from: Option<&str>, to: Option<&str>) {
+        if from == to {
+            return;
+        }
+        if let Some((id, count)) = from.and_then(|id| self.exposed.remove_entry(id)) {
+            self.exposed.extend((count > 1).then(|| (id, count - 1)));
+        }
+        if let Some(id) = to {
+            *self.exposed.entry(id.to_owned()).or_default() += 1;
+        }
+        from.into_iter().chain(to).for_each(|id| self.refresh(id));
     }
 
     pub fn next_unpublished(&mut self) -> Option<Arc<str>> {
@@ -123,7 +130,7 @@ impl Names {
             all.addresses.extend(devices.addresses(slice, id));
             all.services.extend(services(graph, slice, id));
             all.location = all.location.or_else(|| location(graph, node));
-            all.exposed |= self.exposed.contains(id);
+            all.exposed |= self.exposed.contains_key(id);
         }
         described
     }
@@ -138,15 +145,22 @@ pub fn tells(key: &str) -> bool {
 pub fn exposed(graph: &Graph, slice: &Slice, effect: &Effect) -> Option<NodeId> {
     let Action::ExposeDns(bifrost_rules::Named { name: asked, .. }) = &effect.action else { return None };
     let start = spatial_name(asked.rsplit('.').filter(|label| !label.is_empty()), "");
+    let label = start.split('.').next()?;
     let fits = |node: &NodeId| {
-        name(graph, slice, *node)
-            .strip_prefix(&start)
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        let begins =
+            |name: String| name.strip_prefix(&start).is_some_and(|it| it.is_empty() || it.starts_with('.'));
+        graph.name(*node) == label && has_name(graph, slice, *node) && begins(name(graph, slice, *node))
     };
-    let place = graph.find(&effect.place);
-    let namesakes =
-        graph.named(start.split('.').next()?).iter().copied().filter(|node| has_name(graph, slice, *node));
-    namesakes.filter(fits).max_by_key(|node| place.is_some_and(|place| graph.is_inside(*node, place)))
+    let namesakes = graph.named(label);
+    let inside = graph.find(&effect.place).and_then(|place| {
+        // Every room may have a `display`, and one place may hold a campus. So go through whichever is fewer.
+        let within = || graph.subtree(place).skip(1);
+        match within().nth(namesakes.len()) {
+            None => within().filter(fits).max(),
+            Some(_) => namesakes.iter().copied().filter(|it| graph.is_inside(*it, place)).filter(fits).max(),
+        }
+    });
+    inside.or_else(|| namesakes.iter().copied().rfind(fits))
 }
 
 /// The spatial name of a node in the agent's place.

@@ -90,10 +90,18 @@ pub struct Effects {
     pub kept: BTreeSet<Effect>,
     /// What the agent acts on.
     pub in_force: BTreeSet<Effect>,
-    /// Those that are asked for and start a service or expose a name. They depend on the names in the graph.
+    /// Those that are asked for and start or name a service. They depend on the names in the graph.
     pub naming: BTreeSet<Effect>,
-    /// Those that the audit log shows as exposing a name outside, with their rules.
-    pub exposing: BTreeMap<Effect, Vec<String>>,
+    /// Those that expose a name outside.
+    pub exposing: BTreeMap<Effect, Exposure>,
+}
+
+#[derive(Clone)]
+pub struct Exposure {
+    /// The id of the node that has the name, if one does.
+    pub node: Option<String>,
+    /// The rules that the audit log gives for it.
+    pub rules: Vec<String>,
 }
 
 /// What the caller has yet to be given.
@@ -102,8 +110,8 @@ pub struct Outbox {
     pub ready: VecDeque<Output>,
     /// Whether what an aperture carries may have changed.
     pub apertures: bool,
-    /// Whether the exposed names may have.
-    pub exposures: bool,
+    /// The effects whose exposed names may have.
+    pub exposures: BTreeSet<Effect>,
     /// The effects whose calls to devices may have.
     pub calls: BTreeSet<Effect>,
     pub settled: bool,

@@ -8,4 +8,5 @@ mod doubt;
 mod faults;
 mod heads;
 mod limits;
+mod names;
 mod topologies;
