@@ -44,8 +44,10 @@ pub struct Handover {
     below: Claims,
     /// For each outer name, the entries that may have changed since they were shown.
     unshown: BTreeSet<(String, u8)>,
-    /// The oldest claim that is told upward, while there are more than a view holds.
-    oldest: Option<Claim>,
+    /// The newest of `below`, as many as a view holds, each with its pseudonym.
+    told: BTreeSet<(Claim, u64)>,
+    /// The rest, all of which are older.
+    untold: BTreeSet<(Claim, u64)>,
 }
 
 impl Handover {
@@ -62,7 +64,7 @@ impl Handover {
         self.heard.retain(|place, _| members().any(|member| member.place == *place));
         let known = present.filter(|name| slice.people.contains_key(*name));
         self.names = known.map(|name| (pseudonym(slice, name), name.clone())).collect();
-        self.below.clear();
+        (self.below, self.told, self.untold) = Default::default();
         let claimed: BTreeSet<u64> =
             self.heard.values().chain([&self.own]).flat_map(Claims::keys).copied().collect();
         claimed.into_iter().for_each(|person| self.touch(slice, person));
@@ -133,16 +135,17 @@ impl Handover {
         if self.unshown.is_empty() {
             return Vec::new();
         }
-        let oldest = oldest_told(&self.below);
-        let before = std::mem::replace(&mut self.oldest, oldest);
-        if before != oldest {
-            let told = |claim: &Claim, oldest| Some(*claim) >= oldest;
-            let crossed = self.below.iter().filter(|(_, claim)| told(claim, before) != told(claim, oldest));
-            crossed
-                .map(|(person, _)| *person)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|it| self.touch(slice, it));
+        while self.told.len() > MOST_CLAIMS
+            && let Some(oldest) = self.told.pop_first()
+        {
+            self.untold.insert(oldest);
+            self.show_again(slice, oldest.1);
+        }
+        while self.told.len() < MOST_CLAIMS
+            && let Some(newest) = self.untold.pop_last()
+        {
+            self.told.insert(newest);
+            self.show_again(slice, newest.1);
         }
         let unshown = std::mem::take(&mut self.unshown).into_iter();
         let change = |(name, entry): (String, u8)| {
@@ -159,7 +162,7 @@ impl Handover {
                     self.below
                         .range(range)
                         .map(|(person, claim)| (*person, *claim))
-                        .filter(|(_, claim)| Some(*claim) >= oldest),
+                        .filter(|(person, claim)| self.untold.last() < Some(&(*claim, *person))),
                 ),
             };
             Some((name, format!("{ENTRY}{entry:02x}"), bytes))
@@ -172,16 +175,26 @@ impl Handover {
         let problem = format!(
             "over {MOST_CLAIMS} people have been seen below this agent, and only the latest are handed over"
         );
-        self.oldest.map(|_| Warning::new(problem, "give each building a topmost agent of its own"))
+        self.untold.first().map(|_| Warning::new(problem, "give each building a topmost agent of its own"))
     }
 
     /// Works out again what is told of one person.
     fn touch(&mut self, slice: &Slice, person: u64) {
         let children = slice.children.iter().filter_map(|child| self.held(&child.place, person));
-        match children.chain(self.own.get(&person).copied()).max() {
-            Some(claim) => self.below.insert(person, claim),
-            None => self.below.remove(&person),
-        };
+        let newest = children.chain(self.own.get(&person).copied()).max();
+        if let Some(before) = self.below.remove(&person) {
+            _ = self.told.remove(&(before, person)) || self.untold.remove(&(before, person));
+        }
+        if let Some(claim) = newest {
+            self.below.insert(person, claim);
+            let is_old = self.untold.last() > Some(&(claim, person));
+            if is_old { &mut self.untold } else { &mut self.told }.insert((claim, person));
+        }
+        self.show_again(slice, person);
+    }
+
+    /// Notes that the entries with this person in them may have changed.
+    fn show_again(&mut self, slice: &Slice, person: u64) {
         for outer in tree(slice) {
             let is_told = match child(slice, outer) {
                 Some(child) => self.held(child, person).is_some(),
@@ -219,12 +232,6 @@ fn tree(slice: &Slice) -> impl Iterator<Item = &Outer> {
 fn child<'a>(slice: &Slice, outer: &'a Outer) -> Option<&'a str> {
     let last = outer.members.last().map(|member| member.place.as_str());
     last.filter(|place| outer.kind == OuterKind::Tie && *place != slice.place)
-}
-
-/// None if all of them fit in a view.
-fn oldest_told(claims: &Claims) -> Option<Claim> {
-    let left_out = claims.len().checked_sub(MOST_CLAIMS).filter(|left_out| *left_out > 0)?;
-    Some(*claims.values().copied().collect::<Vec<_>>().select_nth_unstable(left_out).1)
 }
 
 /// A view has room for few entries, so each holds the claims whose pseudonyms begin alike.

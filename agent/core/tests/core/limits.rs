@@ -61,4 +61,10 @@ fn past_the_claims_that_a_view_holds_the_newest_are_told_with_a_warning() {
     };
     assert_eq!((0..8192).map(&mut pass_through).fold((0, 0), |_, last| last), (8192, 0));
     assert_eq!(pass_through(8192), (8192, 1));
+    // The one who was left out comes back, and another makes way.
+    assert_eq!(pass_through(0), (8192, 1));
+    let claims = room.core.shown("tie:hq/a").unwrap().iter().filter(|(key, _)| key.starts_with("seen:"));
+    let micros = |claim: &[u8]| i64::from_be_bytes(claim[8..16].try_into().unwrap());
+    let oldest = claims.flat_map(|(_, bytes)| bytes.chunks(20)).map(micros).min();
+    assert_eq!(oldest, Some(room.now.as_microsecond() - 8191 * 1_000_000));
 }
