@@ -44,6 +44,7 @@ pub(super) struct Driver {
     /// The version and bytes of the newest parcel that could be read.
     version: u64,
     newest: Vec<u8>,
+    /// An outline, as are those in `trial`.
     running: Parcel,
     routes: Routes,
     /// The interfaces that mDNS keeps off and the ports that it tells of, while it runs.
@@ -71,7 +72,7 @@ pub(super) struct Driver {
 
 impl Driver {
     pub(super) fn new(
-        Identity { endpoint, proven }: Identity,
+        Identity { endpoint, proven: (proven, newest) }: Identity,
         disk: Disk,
         book: AddressBook,
         clock: Clock,
@@ -91,7 +92,7 @@ impl Driver {
             shared,
             on_event,
             version: 0,
-            newest: Vec::new(),
+            newest,
             running: proven.clone(),
             trial: Trial::new(proven),
             routes: Routes::default(),
@@ -116,8 +117,9 @@ impl Driver {
         Ok(driver)
     }
 
-    pub(super) fn slice(&self) -> &Slice {
-        &self.running.slice
+    /// The slice that runs, with its graph.
+    pub(super) fn slice(&self) -> anyhow::Result<Slice> {
+        self.running.whole_slice(&self.newest)
     }
 
     pub(super) async fn run(mut self) {
@@ -252,7 +254,7 @@ impl Driver {
     }
 
     fn take_parcel(&mut self, version: u64, bytes: Vec<u8>) -> bool {
-        let parcel = Parcel::decode(&bytes);
+        let parcel = Parcel::decode_outline(&bytes);
         let fault = parcel.as_ref().err().map(|error| {
             Warning::new(
                 format!("version {version} of the topology cannot be read: {error:#}"),
@@ -272,8 +274,15 @@ impl Driver {
     /// Runs what the trial says to run.
     fn switch(&mut self) {
         let before = std::mem::replace(&mut self.running, self.trial.running());
-        if before.slice != self.running.slice {
-            (self.on_event)(Event::Slice(Box::new(self.running.slice.clone())));
+        if (&before.slice, &before.omitted) != (&self.running.slice, &self.running.omitted) {
+            match self.slice() {
+                Ok(slice) => (self.on_event)(Event::Slice(Box::new(slice))),
+                Err(error) => {
+                    let problem = format!("the topology cannot be read again: {error:#}");
+                    self.note_fault("parcel".into(), Some(Warning::new(problem, "restart the agent")));
+                    self.review_degraded();
+                }
+            }
         }
         // A view was cut to fit the old `shows`, and must not reach members under a narrower one.
         let shows = |slice: &Slice, outer: &str| slice.outer(outer).map(|outer| outer.shows.clone());

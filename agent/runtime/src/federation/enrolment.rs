@@ -16,7 +16,8 @@ const MAX_INVITATION: u64 = 8 << 20;
 
 pub(super) struct Identity {
     pub(super) endpoint: Endpoint,
-    pub(super) proven: Parcel,
+    /// The outline of the last parcel under which it was not cut off, and that parcel as it was signed.
+    pub(super) proven: (Parcel, Vec<u8>),
 }
 
 /// None for an agent that has never been invited.
@@ -62,7 +63,8 @@ pub(super) fn resume(
         }
     }
 
-    let proven = Parcel::decode(invitation.slice()).with_context(|| path.display().to_string())?;
+    let outline = Parcel::decode_outline(invitation.slice()).with_context(|| path.display().to_string())?;
+    let proven = (outline, invitation.slice().to_vec());
     let mut endpoint = Endpoint::redeem(&invitation, seed()?, now).map_err(|error| refusal(path, error))?;
     let mut changes: Changes =
         stores.records.keys().filter(|key| is_of_sync(key)).map(|key| (key.clone(), None)).collect();
@@ -81,8 +83,9 @@ fn restore(records: &Records, now: Now) -> anyhow::Result<Option<Identity>> {
     }
     let of_sync =
         records.iter().filter(|(key, _)| is_of_sync(key)).map(|(key, value)| (key.clone(), value.clone()));
+    let proven = records.get(PROVEN).context("its topology is missing")?;
     Ok(Some(Identity {
-        proven: Parcel::decode(records.get(PROVEN).context("its topology is missing")?)?,
+        proven: (Parcel::decode_outline(proven)?, proven.clone()),
         endpoint: Endpoint::restore(of_sync, seed()?, now)?,
     }))
 }

@@ -60,7 +60,7 @@ impl Federation {
         let (slice, work): (_, futures::future::BoxFuture<()>) = if let Some(identity) = identity {
             let driver =
                 Driver::new(identity, stores.start()?, book, clock, shared.clone(), Box::new(on_event))?;
-            let slice = driver.slice().clone();
+            let slice = driver.slice()?;
             if boot.slice.is_some_and(|given| given != Slice { authority: None, ..slice.clone() }) {
                 tracing::warn!(
                     "running the signed topology, not the file given: roll changes out with `bifrost apply`"

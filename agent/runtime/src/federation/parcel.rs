@@ -1,6 +1,7 @@
 //! What the operator signs for one agent: its slice, and the far agents that it may be relayed by.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 
 use anyhow::{Context, bail, ensure};
 use bifrost_mesh::MAX_MESSAGE;
@@ -25,6 +26,9 @@ pub struct Parcel {
     /// The year of its certificate authority, if it needs one. So `apply` renews that once a year.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     certified: Option<i16>,
+    /// In an outline, the digest of what has been left out. So outlines differ if their parcels do.
+    #[serde(skip)]
+    pub(super) omitted: Option<String>,
 }
 
 /// A parcel as it is sealed, with the secret that the operator's own record must not hold.
@@ -54,7 +58,12 @@ impl Parcel {
             let far = above.filter(|it| it.place != slice.place && !slice.ancestors.contains(it));
             let far: BTreeMap<_, _> = far.map(|member| (&member.place, member)).collect();
             let certified = SiteAuthority::is_needed(slice).then_some(year);
-            Self { slice: slice.clone(), far_ancestors: far.into_values().cloned().collect(), certified }
+            Self {
+                slice: slice.clone(),
+                far_ancestors: far.into_values().cloned().collect(),
+                certified,
+                omitted: None,
+            }
         };
         Ok(slices.values().map(|slice| (slice.place.clone(), parcel(slice))).collect())
     }
@@ -76,7 +85,7 @@ impl Parcel {
     pub fn encode(&self, root: &Root) -> anyhow::Result<Vec<u8>> {
         let site = SiteAuthority::new(root.secret(), &self.slice.domain);
         let authority = self.certified.map(|year| site.delegate(&self.slice, year)).transpose()?;
-        let Self { slice, far_ancestors, certified } = self.clone();
+        let Self { slice, far_ancestors, certified, .. } = self.clone();
         let slice = Slice { format: slice.lowest_format(), ..slice };
         Ok(serde_json::to_vec(&Sealed { slice, far_ancestors, certified, authority })?)
     }
@@ -94,7 +103,23 @@ impl Parcel {
         }
         let Sealed { slice, far_ancestors, certified, authority } = sealed.context(LATER)?;
         ensure!(Slice::READS.contains(&slice.format), "{LATER}: it has format {}", slice.format);
-        Ok(Self { slice: Slice { format: Slice::FORMAT, authority, ..slice }, far_ancestors, certified })
+        let slice = Slice { format: Slice::FORMAT, authority, ..slice };
+        Ok(Self { slice, far_ancestors, certified, omitted: None })
+    }
+
+    /// Reads what was signed, and leaves out the graph, people and sources. Federation holds several parcels and
+    /// reads none of these, which for a campus take megabytes.
+    pub(super) fn decode_outline(bytes: &[u8]) -> anyhow::Result<Self> {
+        let mut parcel = Self::decode(bytes)?;
+        let Slice { graph, people, sources, .. } = &mut parcel.slice;
+        let omitted = serde_json::to_string(&(take(graph), take(people), take(sources)))?;
+        Ok(Self { omitted: Some(bifrost_host::digest(&omitted)), ..parcel })
+    }
+
+    /// An outline's slice, with what was left out read again from the same `bytes`.
+    pub(super) fn whole_slice(&self, bytes: &[u8]) -> anyhow::Result<Slice> {
+        let Slice { graph, people, sources, .. } = Self::decode(bytes)?.slice;
+        Ok(Slice { graph, people, sources, ..self.slice.clone() })
     }
 
     /// Whether the two agree on every setting that could cut the agent off.

@@ -345,3 +345,15 @@ fn settings_that_cut_an_agent_off_are_dropped_and_tried_again_while_the_rest_of_
     assert_eq!(trial.handle_tick(true, 105 * PATIENCE), Some(Verdict::Passed));
     assert_eq!(trial.running(), new);
 }
+
+#[test]
+fn an_outline_has_no_graph_but_differs_when_the_graph_does() {
+    let site = Site::new();
+    let (old, mut new) = (&site.parcels["hq/a"], site.parcels["hq/a"].clone());
+    new.slice.graph.nodes[0].props.insert("label".into(), "A".into());
+    let [old, bytes] = [old, &new].map(|parcel| parcel.encode(&site.root).unwrap());
+    let outline = Parcel::decode_outline(&bytes).unwrap();
+    assert!(outline.slice.graph.nodes.is_empty());
+    assert_ne!(outline, Parcel::decode_outline(&old).unwrap());
+    assert_eq!(outline.whole_slice(&bytes).unwrap(), new.slice);
+}
