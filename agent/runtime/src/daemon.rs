@@ -18,6 +18,7 @@ use crate::agent::{Agent, Inbox, Started};
 use crate::api::Api;
 use crate::console::Console;
 use crate::federation::Boot;
+use crate::heap::Heap;
 use crate::home_assistant::HomeAssistant;
 use crate::metrics::Metrics;
 use crate::rpc::Server;
@@ -105,7 +106,7 @@ fn abort_on_panic() {
 }
 
 async fn react(agent: &RefCell<Agent>, inbox: &Inbox, changed: &Notify) {
-    let mut health = interval(HEALTH_EVERY);
+    let (mut health, mut heap) = (interval(HEALTH_EVERY), Heap::default());
     health.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         let wait = agent.borrow().until_timeout();
@@ -122,6 +123,7 @@ async fn react(agent: &RefCell<Agent>, inbox: &Inbox, changed: &Notify) {
                 agent.borrow_mut().check_health();
                 // From this loop, since a core that hangs could not shut an aperture.
                 tell_systemd(NotifyState::Watchdog);
+                heap.tidy(agent.borrow().slice());
             }
         }
         // A busy inbox must not keep a visitor's sighting waiting on the socket.

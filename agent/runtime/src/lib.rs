@@ -10,6 +10,7 @@ mod daemon;
 mod disk;
 pub mod federation;
 pub mod health;
+mod heap;
 mod home_assistant;
 mod identity;
 mod location;
