@@ -126,6 +126,15 @@ impl Feed {
         live.map(|(sensor, place)| (sensor, place, !self.pulses.contains_key(sensor)))
     }
 
+    /// Whether a sensor is silent whose place `is_beside` that of this one.
+    pub fn has_silent_beside(&self, sensor: &str, is_beside: impl Fn(&str, &str) -> bool) -> bool {
+        let sensors = &self.source.sensors;
+        let Some(own) = sensors.get(sensor) else { return false };
+        // Where sensors report in turn, the next one is still silent.
+        let mut others = sensors.range(sensor.to_owned()..).chain(sensors);
+        others.any(|(other, place)| !self.pulses.contains_key(other) && is_beside(own, place))
+    }
+
     /// Since when it would, without a break, have reported someone in this place.
     pub fn watching_since(&self, place: &str) -> Option<Timestamp> {
         let mut sensors = self.sensors().filter(|(_, id, _)| *id == place);

@@ -230,7 +230,12 @@ impl Pipeline {
             sensor.clone_from(&pulse);
         }
         if feed.beat(&pulse, online, now) {
-            self.touched.0.insert(name.to_owned());
+            // After a start every sensor is news, and working out the source's liveness reads them all.
+            let is_same_agent =
+                |one: &str, other: &str| self.places.agent_of(one) == self.places.agent_of(other);
+            if !online || feed.pulses.len() == 1 || !feed.has_silent_beside(&pulse, is_same_agent) {
+                self.touched.0.insert(name.to_owned());
+            }
         }
         if let Observation::Fix { id, .. } | Observation::Crossing { id, .. } = &observation
             && message.retained
