@@ -98,7 +98,7 @@ impl Core {
             };
             if let Some(sensors) = &sensors {
                 let (graph, held) = (core.facts.base().clone(), core.held_from_sources());
-                core.tracker = Some(Tracker::start(sensors, &core.slice, graph, records, held, now)?.into());
+                core.tracker = Some(Tracker::start(sensors, &slice, graph, records, held, now)?.into());
             }
             let memory = memory::load(records, &mut core.outbox.batch)?;
             Ok((core, memory, read_under(records, PLACE)?.remove("")))
@@ -129,10 +129,10 @@ impl Core {
         };
         tracing::info!("running a new version of the topology");
         self.slice = lean;
-        self.outbox.ready.push_back(Output::Configure(slice.into()));
         self.views.configure(&self.slice);
         self.facts.replace(base.into(), &self.facts.edits(), &mut self.outbox.batch);
-        self.tracker.iter_mut().for_each(|tracker| tracker.configure(&self.slice, self.facts.base().clone()));
+        self.tracker.iter_mut().for_each(|tracker| tracker.configure(&slice, self.facts.base().clone()));
+        self.outbox.ready.push_back(Output::Configure(slice.into()));
         self.rebuild(program, self.engine.memory());
         self.follow_tracker();
     }
@@ -271,9 +271,9 @@ impl Core {
 fn compile(slice: &mut Slice) -> Result<(Program, Graph, Arc<Slice>), Diagnostics> {
     let program = slice.program()?;
     let base = slice.declared_graph(&program)?;
-    let graph = std::mem::take(&mut slice.graph);
+    let graphs = (std::mem::take(&mut slice.graph), std::mem::take(&mut slice.sources.places));
     let mut lean = slice.clone();
-    slice.graph = graph;
+    (slice.graph, slice.sources.places) = graphs;
     lean.devices.sort_by(|one, other| one.id.cmp(&other.id));
     Ok((program, base, lean.into()))
 }

@@ -40,7 +40,7 @@ pub struct Core {
     pub(crate) now: Timestamp,
     /// Since when the time has not been trusted. None while it is.
     pub(crate) untrusted_since: Option<Timestamp>,
-    /// Without its graph, which `facts` holds in far less memory.
+    /// Without its graph and its sources' places, which `facts` and `tracker` hold in far less memory.
     pub(crate) slice: Arc<Slice>,
     pub(crate) engine: Engine,
 

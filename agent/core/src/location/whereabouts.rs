@@ -26,7 +26,9 @@ const OVERTAKEN: Refusal = Refusal::Ignored("a newer report has overtaken it");
 #[derive(Clone, Default)]
 pub(super) struct Whereabouts {
     /// By source. The places claimed always lie one inside another.
-    pub tracks: BTreeMap<String, Track>,
+    ///
+    /// Most people have one entry, and a map takes room for eleven. So its values are boxed, here and in `Stored`.
+    pub tracks: BTreeMap<String, Box<Track>>,
     /// The last time that others were given.
     told: Timestamp,
     /// When an operator cleared them, while a broker may still retain the fix that had placed them.
@@ -38,7 +40,7 @@ pub(super) struct Whereabouts {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Stored {
     /// By source.
-    claims: BTreeMap<String, StoredClaim>,
+    claims: BTreeMap<String, Box<StoredClaim>>,
     cleared: Option<Timestamp>,
 }
 
@@ -129,7 +131,7 @@ impl Whereabouts {
     /// Whether a phone says that it is still in the region that placed it, whatever its fix may be worth.
     pub fn stays_in_region(&mut self, fix: &Fix, on: &Occasion) -> bool {
         let Some(Track { claim: Some(claim), region: Some(region), newest, .. }) =
-            self.tracks.get_mut(on.name)
+            self.tracks.get_mut(on.name).map(Box::as_mut)
         else {
             return false;
         };
@@ -257,7 +259,7 @@ impl Whereabouts {
 
     /// The source's track, unless it has had a newer report.
     fn track(&mut self, on: &Occasion) -> Result<&mut Track, Refusal> {
-        let track = self.tracks.entry(on.name.into()).or_default();
+        let track: &mut Track = self.tracks.entry(on.name.into()).or_default();
         if track.newest > Some(on.time) { Err(OVERTAKEN) } else { Ok(track) }
     }
 
@@ -335,7 +337,7 @@ impl Whereabouts {
         let stored_claim = |track: &Track| {
             let Claim { place, coarse, seen, told, .. } = track.claim?;
             let places = places.outwards(place).map(|place| places.graph.id(place).to_owned()).collect();
-            Some(StoredClaim { places, coarse, region: track.region.clone(), seen, told })
+            Some(Box::new(StoredClaim { places, coarse, region: track.region.clone(), seen, told }))
         };
         let claims =
             self.tracks.iter().filter_map(|(name, track)| Some((name.clone(), stored_claim(track)?)));
@@ -351,11 +353,11 @@ impl Whereabouts {
         let mut whereabouts = Self { cleared: stored.cleared, ..Self::default() };
         for (name, claim) in &stored.claims {
             let Some(place) = claim.places.iter().find_map(|id| places.graph.find(id)) else { continue };
-            let StoredClaim { coarse, seen, told, .. } = *claim;
+            let StoredClaim { coarse, seen, told, .. } = **claim;
             // The record is as old as their arrival, so they lapse from the restart.
             let restored = Claim { place, coarse, seen: seen.min(now), heard: now, restored: true, told };
             let track = Track { claim: Some(restored), region: claim.region.clone(), ..Track::default() };
-            whereabouts.tracks.insert(name.clone(), track);
+            whereabouts.tracks.insert(name.clone(), track.into());
             whereabouts.told = whereabouts.told.max(told);
         }
         Self { stored, ..whereabouts }
