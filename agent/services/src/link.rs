@@ -15,7 +15,7 @@ use tokio::net::UnixStream;
 pub const SOCKET: &str = "link.sock";
 pub const VERSION: u8 = 1;
 
-/// Lines of JSON follow: [`Order`]s in, and [`Report`]s out.
+/// Lines of JSON follow: [`Command`]s in, and [`Report`]s out.
 pub const CONTROL: u8 = b'c';
 /// A connection to the port, on the service's loopback.
 pub const INWARD: u8 = b'i';
@@ -33,7 +33,7 @@ pub const GRACE: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Order {
+pub enum Command {
     /// The first one starts the program.
     Context(String),
     Stop,

@@ -17,7 +17,7 @@ use tokio_util::codec::{FramedRead, LinesCodec};
 use crate::certificates::{self, Holder};
 use crate::instance::{Instance, milliseconds};
 use crate::launch::Launcher;
-use crate::link::{self, Link, Order, Report};
+use crate::link::{self, Command, Link, Report};
 use crate::{Program, outbound};
 
 const MAX_REPORT: usize = 32 << 10;
@@ -51,11 +51,11 @@ pub async fn once(
             control(instance, launcher, true).await?
         }
     };
-    let (reports, orders) = control.into_split();
+    let (reports, commands) = control.into_split();
     let reports = FramedRead::new(reports, LinesCodec::new_with_max_length(MAX_REPORT));
     tokio::select! {
         ended = listen(instance, program, reports, began) => ended,
-        never = tell(instance, orders) => Ok(never),
+        never = tell(instance, commands) => Ok(never),
         never = take_outward(instance, program, holder) => Ok(never),
     }
 }
@@ -64,7 +64,7 @@ pub async fn once(
 pub async fn stop(link: &Link) {
     let ask = async {
         let (mut control, _) = link.open(link::CONTROL, 0).await?;
-        link::say(&mut control, &Order::Stop).await?;
+        link::say(&mut control, &Command::Stop).await?;
         tokio::io::copy(&mut control, &mut tokio::io::sink()).await
     };
     _ = timeout(link::GRACE + Duration::from_millis(500), ask).await;
@@ -126,12 +126,12 @@ fn plain(text: &str) -> String {
     text.chars().take(500).map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
 
-async fn tell(instance: &Instance, mut orders: impl AsyncWrite + Unpin) -> Infallible {
+async fn tell(instance: &Instance, mut commands: impl AsyncWrite + Unpin) -> Infallible {
     let mut wish = instance.wish.clone();
     loop {
         let context = wish.borrow_and_update().as_ref().map(|wish| wish.context.clone());
         // Why it failed comes the other way.
-        _ = link::say(&mut orders, &Order::Context(context.unwrap_or_default())).await;
+        _ = link::say(&mut commands, &Command::Context(context.unwrap_or_default())).await;
         if wish.changed().await.is_err() {
             return std::future::pending().await;
         }

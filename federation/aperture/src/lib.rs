@@ -4,6 +4,7 @@
 //! opening and raises the interface and its routes; a second thread moves the packets.
 
 mod alias;
+mod backlog;
 mod config;
 mod filter;
 mod packet;
@@ -24,6 +25,7 @@ pub use bifrost_wire::aperture::{Allowed, Protocol};
 use parking_lot::Mutex;
 
 pub use crate::alias::Alias;
+use crate::backlog::Backlog;
 pub use crate::config::{Config, DEFAULT_PORT, Options, Peer, Wanted, Zone};
 use crate::plane::tunnel::Party;
 use crate::plane::{Path, Plane};
@@ -31,8 +33,6 @@ pub use crate::reconciler::guests::{GuestError, GuestRequest, Pass};
 use crate::reconciler::{Command, Reconciler};
 pub use crate::status::{ApertureStatus, Event, GuestStatus, PathKind, Problem, State, Status, Traffic};
 pub use crate::urgency::run_promptly;
-
-const MAX_QUEUED_SIGNALS: usize = 256;
 
 /// The way to the other agents, and to whoever listens for events. No method may block or call back.
 pub trait Link: Send + Sync + 'static {
@@ -50,8 +50,7 @@ pub struct Apertures {
     /// Held while a change is applied, so that the plane and the reconciler see changes in one order.
     wanted: Mutex<Vec<Wanted>>,
     commands: Sender<Command>,
-    /// Each signal in the queue holds a clone.
-    queued_signals: Arc<()>,
+    backlog: Mutex<Backlog>,
     /// The reconciler's part of the status.
     published: Arc<Mutex<Status>>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -73,7 +72,7 @@ impl Apertures {
             plane,
             wanted: Mutex::default(),
             commands,
-            queued_signals: Arc::default(),
+            backlog: Mutex::default(),
             published,
             thread: Mutex::new(Some(thread)),
         })
@@ -118,9 +117,9 @@ impl Apertures {
         if message == Message::Withdraw {
             self.shut(&from);
         }
-        // A peer repeats what matters, so one that sends faster than the reconciler works can be dropped.
-        if Arc::strong_count(&self.queued_signals) <= MAX_QUEUED_SIGNALS {
-            self.tell(Command::Signal(from, message, self.queued_signals.clone()));
+        let place = self.backlog.lock().admit(&from, message == Message::Withdraw);
+        if let Some(place) = place {
+            self.tell(Command::Signal(from, message, place));
         }
     }
 

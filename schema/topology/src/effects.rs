@@ -164,7 +164,7 @@ impl Body {
             (Some(item), None) => {
                 let text = Template::read(item)?;
                 if text.gaps().count() > 0 && text.sample("x").trim_start().starts_with(['{', '[', '<']) {
-                    let remedy = "write `json = { key = \"${gap}\" }`";
+                    let remedy = "write `json = { key = \"${name}\" }`";
                     return item.refuse("text from the graph could change the structure of this", remedy);
                 }
                 Some(Self::Text(text))

@@ -218,14 +218,15 @@ fn service(table: &Table) -> Service {
     if let Some(program) =
         command.first().filter(|it| Template::read(it).is_some_and(|it| it.gaps().count() > 0))
     {
-        program.refuse::<()>("the graph may not choose the program", "put gaps only in its arguments");
+        program
+            .refuse::<()>("the graph may not choose the program", "put placeholders only in its arguments");
     }
     for pair in command.windows(2) {
         let runs_text = pair[0].text().is_some_and(|flag| SCRIPT_FLAGS.contains(&flag));
         let from_graph = |it: Template| it.gaps().any(|gap| gap != Template::PLACE);
         if runs_text && Template::read(&pair[1]).is_some_and(from_graph) {
             let remedy = r#"pass the value in `env`, and read it there: "$$WHO" in a shell"#;
-            pair[1].refuse::<()>("a gap in a script would let the graph write code", remedy);
+            pair[1].refuse::<()>("a placeholder in a script would let the graph write code", remedy);
         }
     }
     if let Some(volumes) = table.get("volumes").filter(|_| image.is_none()) {

@@ -3,8 +3,8 @@
 mod cgroup;
 mod confine;
 mod kernel;
-mod passage;
 mod program;
+mod relay;
 mod vitals;
 
 use std::fs::File;
@@ -26,10 +26,10 @@ use tokio::time::{Instant, interval, timeout};
 use tokio_util::codec::{FramedRead, LinesCodec};
 
 pub use self::confine::confine;
-use self::passage::Passage;
 use self::program::Running;
+use self::relay::Relay;
 use crate::launch::{DOOR_SOCKET, Job};
-use crate::link::{self, Order, Report};
+use crate::link::{self, Command, Report};
 
 /// A folder in memory that only this service sees.
 pub(crate) const RUN: &str = "/run/bifrost";
@@ -40,7 +40,7 @@ struct Init {
     job: Job,
     /// Whether init itself must hold the service to its limits, since no cgroup does.
     counts: bool,
-    passage: Passage,
+    relay: Relay,
     /// The agent, while it is there.
     agent: Option<OwnedWriteHalf>,
     running: Option<Running>,
@@ -58,9 +58,9 @@ pub fn run(door: &Path) -> Result<()> {
     // The service may be the same user, and must not get at the folder that is held open here.
     nix::sys::prctl::set_dumpable(false)?;
     crate::runtime()?.block_on(async {
-        let (passage, controls) = Passage::open(link, job.program.service.certificate)?;
+        let (relay, controls) = Relay::open(link, job.program.service.certificate)?;
         let (reports, pending) = mpsc::channel(64);
-        let mut init = Init { job, counts, passage, agent: None, running: None, reports };
+        let mut init = Init { job, counts, relay, agent: None, running: None, reports };
         let Err(end) = init.serve(controls, pending, &door, confined).await;
         init.report(&Report::Ended(format!("{end:#}"))).await;
         Ok(())
@@ -91,24 +91,24 @@ impl Init {
     ) -> Result<std::convert::Infallible> {
         let (mut ended, mut terminate) = (signal(SignalKind::child())?, signal(SignalKind::terminate())?);
         let (mut pulse, mut attended) = (interval(Duration::from_millis(250)), Instant::now());
-        let (mut orders, mut confined) = (futures::stream::pending().boxed(), Some(confined));
+        let (mut commands, mut confined) = (futures::stream::pending().boxed(), Some(confined));
         loop {
             tokio::select! {
                 Some(control) = controls.recv() => {
                     let (reader, writer) = control.into_split();
-                    (orders, self.agent) = (FramedRead::new(reader, LinesCodec::new()).boxed(), Some(writer));
+                    (commands, self.agent) = (FramedRead::new(reader, LinesCodec::new()).boxed(), Some(writer));
                     self.running.iter().for_each(Running::check_now);
                     for warning in self.job.warnings.clone() {
                         self.report(&Report::Warning(warning)).await;
                     }
                 }
-                order = orders.next() => match order.and_then(|line| serde_json::from_str(&line.ok()?).ok()) {
-                    Some(Order::Context(context)) => {
+                command = commands.next() => match command.and_then(|line| serde_json::from_str(&line.ok()?).ok()) {
+                    Some(Command::Context(context)) => {
                         confined.take().transpose().context("it cannot be confined")?;
                         self.take_context(&context)?;
                     }
-                    Some(Order::Stop) => self.stop(),
-                    None => (orders, self.agent) = (futures::stream::pending().boxed(), None),
+                    Some(Command::Stop) => self.stop(),
+                    None => (commands, self.agent) = (futures::stream::pending().boxed(), None),
                 },
                 Some(report) = pending.recv() => self.report(&report).await,
                 _ = terminate.recv() => self.stop(),
@@ -140,7 +140,7 @@ impl Init {
     fn take_context(&mut self, context: &str) -> Result<()> {
         program::write_context(context).context("cannot write its context")?;
         if self.running.is_none() {
-            self.running = Some(Running::start(&self.job.program, self.passage.proxy, &self.reports)?);
+            self.running = Some(Running::start(&self.job.program, self.relay.proxy, &self.reports)?);
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, timeout};
 
-use super::passage::connect;
+use super::relay::connect;
 use crate::link::{PULSE, Report};
 
 const ANSWERING: Duration = Duration::from_secs(5);

@@ -4,9 +4,9 @@
 
 pub(crate) mod guests;
 mod host;
-mod mirror;
 mod negotiation;
 mod peers;
+mod reflexive;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -116,7 +116,7 @@ impl Reconciler {
                     let _ = reply.send(result);
                 }
                 Command::Look => {}
-                Command::Mirrored(token, from) => self.report_mirrored(token, from, now),
+                Command::Mirrored(token, from) => self.report_reflexive(token, from, now),
                 Command::InterfaceLost => self.host.keep_only(&[]),
                 Command::Stop => return self.host.keep_only(&[]),
             }
@@ -143,7 +143,7 @@ impl Reconciler {
         *self.published.lock() = Status { apertures, guests, problems };
         self.host.keep_only(&routes);
 
-        let serves = self.slots.values().any(|slot| slot.mirror.served_token(now).is_some());
+        let serves = self.slots.values().any(|slot| slot.reflexive.served_token(now).is_some());
         let busy = serves || !self.wanted.is_empty() || !self.guests.is_empty();
         if !busy {
             self.host.stop_listening();

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use bifrost_wire::aperture::{MAX_SERVICES, Message};
 use ipnet::IpNet;
 
-use super::mirror::{MAX_ASKED, Mirror};
 use super::negotiation::{Negotiation, Opening, Whereabouts};
+use super::reflexive::{MAX_ASKED, Reflexive};
 use super::{Reconciler, random, route};
 use crate::alias::{self, Alias};
 use crate::config::{Config, Peer, Wanted, Zone};
@@ -25,7 +25,7 @@ pub(super) struct Slot {
     zone: Zone,
     alias: Option<Alias>,
     pub negotiation: Negotiation,
-    pub mirror: Mirror,
+    pub reflexive: Reflexive,
     /// Whether the last event was `Opened`.
     open: bool,
     /// Since when its tunnel has been relayed or silent.
@@ -34,8 +34,8 @@ pub(super) struct Slot {
 
 impl Slot {
     pub fn new(zone: Zone) -> Self {
-        let (negotiation, mirror) = Default::default();
-        Self { zone, alias: None, negotiation, mirror, open: false, indirect: None }
+        let (negotiation, reflexive) = Default::default();
+        Self { zone, alias: None, negotiation, reflexive, open: false, indirect: None }
     }
 
     /// The routes that its tunnel needs, if one stands.
@@ -77,27 +77,29 @@ impl Reconciler {
             Message::Withdraw => slot.negotiation.handle_offer(None),
             Message::Offer(offer) => slot.negotiation.handle_offer(Some(offer)),
             Message::AskMirror(token) => {
-                slot.mirror.serve(token, now);
-                let tokens = self.slots.values().filter_map(|slot| slot.mirror.served_token(now)).collect();
+                slot.reflexive.serve(token, now);
+                let tokens =
+                    self.slots.values().filter_map(|slot| slot.reflexive.served_token(now)).collect();
                 self.plane.lock().mirror_tokens = tokens;
                 if let Ok(port) = self.host.listen() {
                     self.link.signal(from, Message::Mirror(port).encode());
                 }
             }
             Message::Mirror(port) => {
-                let Some(token) = slot.mirror.own_token() else { return };
+                let Some(token) = slot.reflexive.own_token() else { return };
                 // NATs are IPv4's.
                 for address in slot.negotiation.live.iter().flatten().filter(|it| it.to_canonical().is_ipv4())
                 {
                     self.host.send(SocketAddr::new(*address, port), &frames::mirror(token));
                 }
             }
-            Message::Seen(seen) => slot.mirror.seen = slot.mirror.own_token().map(|_| seen),
+            Message::Seen(seen) => slot.reflexive.seen = slot.reflexive.own_token().map(|_| seen),
         }
     }
 
-    pub(super) fn report_mirrored(&self, token: u64, from: SocketAddr, now: Instant) {
-        for (peer, _) in self.slots.iter().filter(|(_, slot)| slot.mirror.served_token(now) == Some(token)) {
+    pub(super) fn report_reflexive(&self, token: u64, from: SocketAddr, now: Instant) {
+        for (peer, _) in self.slots.iter().filter(|(_, slot)| slot.reflexive.served_token(now) == Some(token))
+        {
             self.link.signal(peer, Message::Seen(from).encode());
         }
     }
@@ -122,7 +124,7 @@ impl Reconciler {
             remedy: "Join neighbouring ports into ranges, or narrow `allows`.".into(),
         }));
         (self.slots, self.wanted) = (slots, wanted);
-        self.ask_mirrors(now);
+        self.ask_neighbours(now);
         (apertures, problems)
     }
 
@@ -135,7 +137,7 @@ impl Reconciler {
             self.host.listen().unwrap_or_else(|problem| self.attempt(now, |_| Err(problem)).unwrap_or(0));
         let endpoints: Vec<_> =
             self.host.addresses(&self.config.zone, now).map(|it| (it, port).into()).collect();
-        let seen = self.slots.values().filter_map(|slot| slot.mirror.seen);
+        let seen = self.slots.values().filter_map(|slot| slot.reflexive.seen);
         let mut mirrored: Vec<_> = seen.filter(|seen| !endpoints.contains(seen)).collect();
         mirrored.sort();
         mirrored.dedup();
@@ -216,9 +218,9 @@ impl Reconciler {
     }
 
     /// While some tunnel has no direct path, asks a few neighbours where this socket seems to be.
-    fn ask_mirrors(&mut self, now: Instant) {
+    fn ask_neighbours(&mut self, now: Instant) {
         if !self.slots.values().any(|slot| slot.negotiation.stands()) {
-            return self.slots.values_mut().for_each(|slot| slot.mirror.stop_asking());
+            return self.slots.values_mut().for_each(|slot| slot.reflexive.stop_asking());
         }
         if !self.slots.values().any(|slot| slot.indirect.is_some_and(|since| now >= since + DIRECT_PATIENCE))
         {
@@ -229,10 +231,11 @@ impl Reconciler {
         let mut neighbours: Vec<_> = self.slots.iter_mut().filter(|(_, slot)| is_direct(slot)).collect();
         // A shorter path is a place higher in the tree, which is likelier to stand outside the NAT.
         neighbours.sort_by_key(|(peer, _)| peer.member.len());
-        for (peer, slot) in neighbours.into_iter().take(MAX_ASKED).filter(|(_, slot)| slot.mirror.is_due(now))
+        for (peer, slot) in
+            neighbours.into_iter().take(MAX_ASKED).filter(|(_, slot)| slot.reflexive.is_due(now))
         {
             if let Ok(token) = random().map(u64::from_ne_bytes) {
-                slot.mirror.ask(token, now);
+                slot.reflexive.ask(token, now);
                 self.link.signal(peer, Message::AskMirror(token).encode());
             }
         }

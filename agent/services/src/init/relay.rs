@@ -16,7 +16,7 @@ use super::program::CAPABILITY;
 use crate::gateway::BUFFER;
 use crate::link;
 
-pub struct Passage {
+pub struct Relay {
     pub proxy: SocketAddr,
     _serving: Task,
 }
@@ -27,7 +27,7 @@ struct Ends {
     controls: mpsc::Sender<UnixStream>,
 }
 
-impl Passage {
+impl Relay {
     /// Comes with the agent's control connections.
     pub fn open(
         link: std::os::unix::net::UnixListener,

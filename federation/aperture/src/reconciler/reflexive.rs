@@ -1,4 +1,4 @@
-//! Learns this socket's address outside a NAT, as STUN does, from a neighbour that the mesh reaches directly.
+//! Learns this socket's reflexive address, the one outside a NAT, as STUN does, from a neighbour that the mesh reaches directly.
 //!
 //! Question and answer go over the mesh. The only datagram carries a token, and is never answered over UDP.
 
@@ -14,14 +14,14 @@ pub(super) const MAX_ASKED: usize = 3;
 
 /// Both roles, towards one neighbour.
 #[derive(Default)]
-pub(super) struct Mirror {
+pub(super) struct Reflexive {
     asked: Option<(u64, Instant)>,
     /// Where the neighbour last saw this socket.
     pub seen: Option<SocketAddr>,
     serving: Option<(u64, Instant)>,
 }
 
-impl Mirror {
+impl Reflexive {
     pub fn is_due(&self, now: Instant) -> bool {
         self.asked.is_none_or(|(_, at)| now >= at + ASK_INTERVAL)
     }
