@@ -10,6 +10,7 @@ use bifrost_topology::effects::{Body, DeviceEffect, Publication, Request, Server
 use bifrost_topology::sources::Mqtt;
 use bifrost_topology::{Piece, Slice};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::devices;
 use crate::placeholders::{Placeholders, Within};
@@ -28,6 +29,9 @@ pub struct DeviceCall {
     /// The `mac` of the device that it calls. With other hardware there it is another call, and so is done again.
     #[serde(default)]
     hardware: Option<String>,
+    /// Whether it may be protecting someone, and so is made even if its undo cannot be stored.
+    #[serde(skip)]
+    pub protects: bool,
 }
 
 /// One message to the outside world.
@@ -36,7 +40,14 @@ pub struct DeviceCall {
 #[expect(missing_docs, reason = "each variant's text covers its fields")]
 pub enum Call {
     /// A message to a broker.
-    Mqtt { broker: Mqtt, topic: String, payload: String, retain: bool },
+    Mqtt {
+        broker: Mqtt,
+        topic: String,
+        payload: String,
+        retain: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        confirm: Option<Confirm>,
+    },
     /// A request.
     Http(Http),
     /// Opens or shuts a declared way through the wall of `lan`.
@@ -62,9 +73,55 @@ pub struct Http {
     pub token_file: Option<PathBuf>,
     /// The file that holds the authorities to trust.
     pub ca_file: Option<PathBuf>,
+    /// How to tell that it has worked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirm: Option<Confirm>,
+}
+
+/// What a device must say before a call counts as made.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Confirm {
+    /// The topic to listen on, or the URL to GET.
+    pub at: String,
+    /// The whole text or, if `is_json`, the part of the JSON that matters.
+    says: String,
+    is_json: bool,
+}
+
+impl Http {
+    /// Whether it calls a service of Home Assistant. Undos that the first release stored have no other mark of it.
+    pub fn is_to_home_assistant(&self) -> bool {
+        !self.gone_is_done
+    }
+}
+
+impl Confirm {
+    /// Whether a device that says this has done as it was asked.
+    pub fn is_met(&self, said: &[u8]) -> bool {
+        if !self.is_json {
+            return said.trim_ascii() == self.says.trim().as_bytes();
+        }
+        let [said, expected] = [said, self.says.as_bytes()].map(|text| serde_json::from_slice(text).ok());
+        said.zip(expected).is_some_and(|(said, expected)| contains(&said, &expected))
+    }
+}
+
+/// An object may have further keys, and 1.0 is 1.
+fn contains(said: &Value, expected: &Value) -> bool {
+    match expected {
+        Value::Object(keys) => {
+            said.is_object() && keys.iter().all(|(key, expected)| contains(&said[key], expected))
+        }
+        Value::Number(number) => said.as_f64() == number.as_f64(),
+        _ => said == expected,
+    }
 }
 
 impl DeviceCall {
+    pub(crate) fn protecting(self, protects: bool) -> Self {
+        Self { protects, ..self }
+    }
+
     /// None for an effect of another kind.
     pub(crate) fn of(effect: &Effect, graph: &Graph, slice: &Slice) -> Option<Result<Self>> {
         let (Action::MqttPublish(named)
@@ -87,11 +144,9 @@ impl DeviceCall {
             }),
         };
         let hardware = call.as_ref().ok().and_then(|call| hardware(call, graph, slice));
-        Some(
-            call.and_then(|call| {
-                Ok(Self { name, place: effect.place.to_string(), call, undo: undo?, hardware })
-            }),
-        )
+        Some(call.and_then(|call| {
+            Ok(Self { name, place: effect.place.to_string(), call, undo: undo?, hardware, protects: false })
+        }))
     }
 }
 
@@ -106,12 +161,36 @@ fn hardware(call: &Call, graph: &Graph, slice: &Slice) -> Option<String> {
 }
 
 fn publication(broker: &Mqtt, message: &Publication, values: &Placeholders) -> Result<Call> {
-    let payload = match &message.body {
-        Body::Text(text) => values.fill(text, Within::Text)?,
-        Body::Json(json) => values.json(json, Within::Text, false)?.to_string(),
-    };
-    let topic = values.fill(&message.topic, Within::Topic)?;
-    Ok(Call::Mqtt { broker: broker.clone(), topic, payload, retain: message.retain })
+    let (payload, topic) = (text(&message.body, values, false)?, values.fill(&message.topic, Within::Topic)?);
+    let confirm = message
+        .confirm
+        .as_ref()
+        .map(|it| confirm(values.fill(&it.at, Within::Topic)?, &it.says, values, false));
+    Ok(Call::Mqtt {
+        broker: broker.clone(),
+        topic,
+        payload,
+        retain: message.retain,
+        confirm: confirm.transpose()?,
+    })
+}
+
+fn text(body: &Body, values: &Placeholders, ids: bool) -> Result<String> {
+    match body {
+        Body::Text(text) => values.fill(text, Within::Text),
+        Body::Json(json) => Ok(values.json(json, Within::Text, ids)?.to_string()),
+    }
+}
+
+/// With `ids`, this is for Home Assistant, where the entity completes the URL.
+fn confirm(mut at: String, expected: &Body, values: &Placeholders, ids: bool) -> Result<Confirm> {
+    let says = text(expected, values, ids)?;
+    if ids {
+        at += serde_json::from_str::<Value>(&says)?["entity_id"]
+            .as_str()
+            .context("`confirm` names no entity")?;
+    }
+    Ok(Confirm { at, says, is_json: matches!(expected, Body::Json(_)) })
 }
 
 fn request(server: &Server, request: &Request, values: &Placeholders, ids: bool) -> Result<Call> {
@@ -132,15 +211,21 @@ fn request(server: &Server, request: &Request, values: &Placeholders, ids: bool)
     let (scheme, host) =
         (if server.tls { "https" } else { "http" }, values.fill(&server.host, Within::Host)?);
     let host = if host.contains(':') { format!("[{host}]") } else { host };
-    let path = values.fill(&server.path, Within::Path)? + &values.fill(&request.path, Within::Path)?;
+    let base = format!("{scheme}://{host}:{}{}", server.port, values.fill(&server.path, Within::Path)?);
+    let url = |path| anyhow::Ok(base.clone() + &values.fill(path, Within::Path)?);
     Ok(Call::Http(Http {
         method: request.method.clone(),
-        url: format!("{scheme}://{host}:{}{path}", server.port),
-        spatial: server.host.pieces().any(|piece| matches!(piece, Piece::Gap(_))),
+        url: url(&request.path)?,
+        spatial: server.host.pieces().any(|piece| matches!(piece, Piece::Placeholder(_))),
         gone_is_done: !ids,
         headers,
         body,
         token_file: server.token_file.clone(),
         ca_file: server.ca_file.clone(),
+        confirm: request
+            .confirm
+            .as_ref()
+            .map(|it| confirm(url(&it.at)?, &it.says, values, ids))
+            .transpose()?,
     }))
 }

@@ -59,7 +59,11 @@ impl Core {
                 .in_force
                 .get(&effect)
                 .and_then(|effect| DeviceCall::of(effect, graph, slice)?.ok());
-            (Key::Call(effect.clone()), call.map(|call| Resource::Call(effect, call.into())))
+            let protects = call.is_some() && !self.engine.grants(&effect);
+            (
+                Key::Call(effect.clone()),
+                call.map(|call| Resource::Call(effect, call.protecting(protects).into())),
+            )
         });
         self.ask(instances.chain(calls).collect());
     }

@@ -62,7 +62,7 @@ mod inquiries;
 mod handle;
 
 pub use audit::Crossing;
-pub use calls::{Call, DeviceCall, Http};
+pub use calls::{Call, Confirm, DeviceCall, Http};
 pub use capabilities::Holder;
 pub use devices::Discovered;
 pub use error::Error;

@@ -46,7 +46,7 @@ impl<'a> Placeholders<'a> {
         for piece in template.pieces() {
             match piece {
                 Piece::Text(text) => filled += text,
-                Piece::Gap(name) => {
+                Piece::Placeholder(name) => {
                     let value = self.value(name).with_context(|| format!("`{name}` has no value"))?;
                     let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
                     filled +=
@@ -61,7 +61,7 @@ impl<'a> Placeholders<'a> {
     pub fn json(&self, json: &Json, within: Within, ids: bool) -> Result<serde_json::Value> {
         Ok(match json {
             Json::Text(text) => match text.pieces().collect::<Vec<_>>()[..] {
-                [Piece::Gap(name)] if within == Within::Text => {
+                [Piece::Placeholder(name)] if within == Within::Text => {
                     self.value(name).map(plain).unwrap_or_default()
                 }
                 _ => self.fill(text, within)?.into(),

@@ -1,6 +1,5 @@
 //! The daemon: it turns the world into the core's inputs, and carries the core's outputs out.
 
-mod actuators;
 mod agent;
 pub mod apertures;
 mod api;

@@ -2,7 +2,7 @@
 //!
 //! A service has no network but its own loopback. Its first process is [`init`], which joins it to the agent
 //! over one Unix socket: the gateway's connections go in by it, and the service's own come out by it.
-//! [`Services`] is told which should exist, and knows nothing of the rules that decided so.
+//! An [`Instance`] knows how to start and stop itself. When to do so, and when to try again, is its caller's choice.
 
 mod addresses;
 mod certificates;
@@ -12,7 +12,6 @@ mod instance;
 mod launch;
 mod link;
 mod outbound;
-mod reconciler;
 mod record;
 mod run;
 mod seats;
@@ -21,25 +20,32 @@ mod status;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use anyhow::Result;
 use bifrost_names::NameService;
 use bifrost_topology::Slice;
 use bifrost_topology::services::Service;
 pub use certificates::{SiteAuthority, is_contained, published};
+pub use instance::Instance;
 use ipnet::IpNet;
 pub use launch::serve_agent;
-use parking_lot::Mutex;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use status::{Spans, State, Status};
 use tokio::sync::watch;
 
-/// The services of one agent, kept on a thread of their own. Dropping it removes them.
+use crate::addresses::Addresses;
+use crate::certificates::Issuers;
+use crate::record::Record;
+
+/// What all instances of one agent share. It lives in one thread's `LocalSet`.
 pub struct Services {
-    wanted: watch::Sender<Wanted>,
-    statuses: Statuses,
-    thread: Option<JoinHandle<()>>,
+    surroundings: Surroundings,
+    /// The folder of the instances' folders.
+    home: PathBuf,
+    room: watch::Sender<Room>,
+    addresses: Addresses,
+    issuers: Rc<Issuers>,
 }
 
 /// What services need of their agent.
@@ -50,20 +56,13 @@ pub struct Surroundings {
     pub names: NameService,
     /// Whether the wall takes an address for the Internet's.
     pub is_internet: fn(IpAddr) -> bool,
-    /// Is called with the name of a service whose [`Status`] has changed.
-    pub on_change: Box<dyn Fn(String) + Send>,
+    /// Is called with an instance's name when its status has changed. It has none once it is gone.
+    pub on_change: OnChange,
 }
 
-/// An instance that should exist.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Wish {
-    /// What to run. A change here replaces the instance.
-    pub program: Program,
-    /// What it is told of the graph, as JSON.
-    pub context: String,
-}
+type OnChange = Box<dyn Fn(&str, Option<&Status>)>;
 
-/// A declared service with its gaps filled.
+/// A declared service with its placeholders filled.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Program {
     /// Its declaration.
@@ -76,55 +75,62 @@ pub struct Program {
     pub env: BTreeMap<String, String>,
 }
 
-type Statuses = Arc<Mutex<BTreeMap<String, Status>>>;
-
-#[derive(Clone)]
-struct Wanted {
+struct Room {
     slice: Arc<Slice>,
-    /// None until the rules have settled, so that no leftover is reaped that they still want.
-    wishes: Option<BTreeMap<String, Wish>>,
+    /// The networks of the far rooms that open apertures lead to.
     far: Vec<IpNet>,
-    stop: bool,
 }
 
 impl Services {
-    /// Starts the thread. It touches nothing until the first [`Services::want`].
-    pub fn start(slice: &Slice, surroundings: Surroundings) -> Result<Self> {
-        let wanted = Wanted { slice: Arc::new(slice.clone()), wishes: None, far: Vec::new(), stop: false };
-        let ((wanted, following), statuses) = (watch::channel(wanted), Statuses::default());
-        let (shared, runtime) = (statuses.clone(), runtime()?);
-        let thread = std::thread::Builder::new().name("services".into()).spawn(move || {
-            tokio::task::LocalSet::new().block_on(&runtime, reconciler::run(following, surroundings, shared));
-            runtime.shutdown_background();
-        })?;
-        Ok(Self { wanted, statuses, thread: Some(thread) })
+    /// It starts nothing.
+    pub fn new(slice: Arc<Slice>, mut surroundings: Surroundings) -> Rc<Self> {
+        surroundings.state = std::fs::canonicalize(&surroundings.state).unwrap_or(surroundings.state);
+        let services = Self {
+            home: surroundings.state.join("services"),
+            room: watch::Sender::new(Room { slice: slice.clone(), far: Vec::new() }),
+            addresses: Addresses::default(),
+            issuers: Issuers::new(&surroundings).into(),
+            surroundings,
+        };
+        services.configure(slice);
+        services.into()
     }
 
     /// Follows a new version of the topology.
-    pub fn configure(&self, slice: &Slice) {
-        self.wanted.send_modify(|wanted| wanted.slice = Arc::new(slice.clone()));
-    }
-
-    /// Replaces the instances that should exist, by spatial name.
-    pub fn want(&self, wishes: BTreeMap<String, Wish>) {
-        self.wanted.send_if_modified(|wanted| wanted.wishes.replace(wishes) != wanted.wishes);
+    pub fn configure(&self, slice: Arc<Slice>) {
+        // Each connection takes two files, and the usual limit of 1,024 would let clients starve the agent.
+        if !slice.services.is_empty()
+            && let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
+        {
+            _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 18).max(soft), hard);
+        }
+        tokio::task::spawn_local(self.issuers.configure(slice.clone()));
+        self.room.send_modify(|room| room.slice = slice);
     }
 
     /// Replaces the networks of the far rooms that open apertures lead to.
     pub fn reach(&self, far: Vec<IpNet>) {
-        self.wanted.send_if_modified(|wanted| std::mem::replace(&mut wanted.far, far) != wanted.far);
+        self.room.send_modify(|room| room.far = far);
     }
 
-    /// How each instance stands, by spatial name.
-    pub fn statuses(&self) -> BTreeMap<String, Status> {
-        self.statuses.lock().clone()
+    /// An instance that is not started yet. `context` is what it is told of the graph, as JSON.
+    pub fn instance(self: &Rc<Self>, name: String, program: Program, context: String) -> Rc<Instance> {
+        let instance = Instance::new(self.clone(), name, program, false);
+        instance.tell(context);
+        instance
     }
-}
 
-impl Drop for Services {
-    fn drop(&mut self) {
-        self.wanted.send_modify(|wanted| wanted.stop = true);
-        _ = self.thread.take().map(JoinHandle::join);
+    /// The instances that an earlier run of the agent left. Each can be served, which adopts it, or removed.
+    pub async fn leftovers(self: &Rc<Self>) -> Vec<Rc<Instance>> {
+        let records = Record::leftovers(&self.home);
+        if !records.is_empty() {
+            self.addresses.sweep(&self.slice()).await;
+        }
+        records.into_iter().map(|it| Instance::new(self.clone(), it.name, it.program, true)).collect()
+    }
+
+    fn slice(&self) -> Arc<Slice> {
+        self.room.borrow().slice.clone()
     }
 }
 

@@ -11,8 +11,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, copy_bi
 use tokio::net::{TcpSocket, TcpStream, UnixStream};
 use tokio::time::timeout;
 
-use crate::Wanted;
-use crate::reconciler::Shared;
+use crate::Room;
+use crate::Services;
 
 const MAX_HEAD: u64 = 32 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -25,7 +25,7 @@ enum Way {
 }
 
 /// Serves one connection of the instance that has the `own` addresses.
-pub async fn serve(service: UnixStream, own: &[IpAddr], shared: &Shared) -> Result<()> {
+pub async fn serve(service: UnixStream, own: &[IpAddr], shared: &Services) -> Result<()> {
     let mut service = BufReader::new(service);
     let head = timeout(PATIENCE, read_head(&mut service)).await??;
     let (mut server, address, onward) = match reach(&head, own, shared).await {
@@ -43,10 +43,10 @@ pub async fn serve(service: UnixStream, own: &[IpAddr], shared: &Shared) -> Resu
         Some(head) => server.write_all(head.as_bytes()).await?,
         None => service.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?,
     }
-    let mut wanted = shared.wanted.clone();
+    let mut room = shared.room.subscribe();
     tokio::select! {
         _ = copy_bidirectional(&mut service, &mut server) => return Ok(()),
-        _ = wanted.wait_for(|wanted| way(address, wanted, shared).is_none()) => {}
+        _ = room.wait_for(|room| way(address, room, shared).is_none()) => {}
     }
     // Otherwise the kernel would go on sending what is queued, by whatever route is left.
     Ok(SockRef::from(&server).set_linger(Some(Duration::ZERO))?)
@@ -61,7 +61,7 @@ async fn read_head(service: &mut BufReader<UnixStream>) -> Result<String> {
 }
 
 /// The server, its address, and unless this is a `CONNECT` the head to send it.
-async fn reach(head: &str, own: &[IpAddr], shared: &Shared) -> Result<(TcpStream, IpAddr, Option<String>)> {
+async fn reach(head: &str, own: &[IpAddr], shared: &Services) -> Result<(TcpStream, IpAddr, Option<String>)> {
     let mut lines = head.trim_end().lines();
     let [method, target, version] = lines.next().unwrap_or_default().split(' ').collect::<Vec<_>>()[..]
     else {
@@ -80,7 +80,7 @@ async fn reach(head: &str, own: &[IpAddr], shared: &Shared) -> Result<(TcpStream
     let mut failure = anyhow!("`{host}` has no address in this room");
     for address in shared.surroundings.names.lookup(host).await.into_iter().take(4) {
         let address = address.to_canonical();
-        let way = way(address, &shared.wanted.borrow(), shared);
+        let way = way(address, &shared.room.borrow(), shared);
         match dial(SocketAddr::new(address, port), way, own).await {
             Ok(server) => return Ok((server, address, onward)),
             Err(cause) => failure = cause,
@@ -89,11 +89,10 @@ async fn reach(head: &str, own: &[IpAddr], shared: &Shared) -> Result<(TcpStream
     Err(failure)
 }
 
-fn way(to: IpAddr, wanted: &Wanted, shared: &Shared) -> Option<Way> {
-    let slice = &wanted.slice;
+fn way(to: IpAddr, Room { slice, far }: &Room, shared: &Services) -> Option<Way> {
     slice.agent.lan.as_ref()?;
     let room = [IpNet::from(slice.zone.prefix), slice.zone.v4.into()];
-    if room.iter().chain(&wanted.far).any(|network| network.contains(&to)) {
+    if room.iter().chain(far).any(|network| network.contains(&to)) {
         return Some(Way::Room);
     }
     let mut others = slice.outers.iter().flat_map(|outer| &outer.members);

@@ -29,14 +29,8 @@ const MOST_OUTWARD: usize = 128;
 const BURST: u32 = 200;
 const LINE_EVERY: Duration = Duration::from_millis(20);
 
-pub async fn once(
-    instance: &Rc<Instance>,
-    program: &Program,
-    launcher: &Launcher,
-    holder: &Rc<Holder>,
-    adopt: bool,
-) -> Result<Infallible> {
-    let began = Instant::now();
+pub async fn once(instance: &Rc<Instance>, holder: &Rc<Holder>, adopt: bool) -> Result<Infallible> {
+    let (began, program, launcher) = (Instant::now(), &instance.program, &instance.launcher);
     let adopted = if adopt { control(instance, launcher, false).await.ok() } else { None };
     let control = match adopted {
         Some(control) => {
@@ -127,12 +121,12 @@ fn plain(text: &str) -> String {
 }
 
 async fn tell(instance: &Instance, mut commands: impl AsyncWrite + Unpin) -> Infallible {
-    let mut wish = instance.wish.clone();
+    let mut contexts = instance.context.subscribe();
     loop {
-        let context = wish.borrow_and_update().as_ref().map(|wish| wish.context.clone());
+        let context = contexts.borrow_and_update().clone();
         // Why it failed comes the other way.
-        _ = link::say(&mut commands, &Command::Context(context.unwrap_or_default())).await;
-        if wish.changed().await.is_err() {
+        _ = link::say(&mut commands, &Command::Context(context)).await;
+        if contexts.changed().await.is_err() {
             return std::future::pending().await;
         }
     }

@@ -51,12 +51,12 @@ pub enum State {
 /// The parts of a start, in milliseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Spans {
-    /// From a sighting's arrival in the core to the edits that it calls for.
+    /// Working out, from the graph, what to run and what to tell it.
     pub graph: f64,
-    /// Making those edits, and settling the rules.
+    /// From a sighting's arrival until the rules have settled. This comes first.
     #[serde(rename = "match")]
     pub matching: f64,
-    /// From then until the gateway listens and DNS answers.
+    /// From both of those until the gateway listens and DNS answers.
     pub name: f64,
     /// Making the gateway's key and certificate.
     pub certificate: f64,

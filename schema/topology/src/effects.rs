@@ -59,6 +59,9 @@ pub struct Request {
     pub headers: BTreeMap<String, Template>,
     /// Its body.
     pub body: Body,
+    /// How to tell that it has worked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirm: Option<Confirm>,
 }
 
 /// An MQTT message.
@@ -70,6 +73,18 @@ pub struct Publication {
     pub body: Body,
     /// Whether the broker keeps it.
     pub retain: bool,
+    /// How to tell that it has worked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirm: Option<Confirm>,
+}
+
+/// Where a device tells its state, and what it must say there.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Confirm {
+    /// A topic, or a path to GET. For Home Assistant, the `entity_id` in `says` completes the path.
+    pub at: Template,
+    /// The whole text, or the part of the JSON that matters.
+    pub says: Body,
 }
 
 /// What a request or a message carries.
@@ -82,11 +97,11 @@ pub enum Body {
     Json(Json),
 }
 
-/// JSON whose strings have gaps.
+/// JSON whose strings have placeholders.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Json {
-    /// A string. One that is only a gap becomes the value itself.
+    /// A string. One that is only a placeholder becomes the value itself.
     Text(Template),
     /// A number, or true or false.
     Plain(Value),
@@ -106,14 +121,14 @@ pub struct Opening {
 }
 
 impl Server {
-    /// Its name or address, with any gaps empty.
+    /// Its name or address, with any placeholders empty.
     pub fn host(&self) -> String {
         self.host.sample("")
     }
 }
 
 impl DeviceEffect {
-    /// The name or address of the server that it talks to, with any gaps empty.
+    /// The name or address of the server that it talks to, with any placeholders empty.
     pub fn host(&self) -> Option<String> {
         match self {
             Self::Mqtt(broker, _) => Some(broker.host.clone()),
@@ -128,12 +143,14 @@ impl DeviceEffect {
             Self::Mqtt(_, messages) => messages.iter().for_each(|message| {
                 all.push(&message.topic);
                 message.body.gather(&mut all);
+                message.confirm.iter().for_each(|confirm| confirm.gather(&mut all));
             }),
             Self::Http(server, requests) | Self::HomeAssistant(server, requests) => {
                 requests.iter().for_each(|request| {
                     all.extend([&server.host, &server.path, &request.path]);
                     all.extend(request.headers.values());
                     request.body.gather(&mut all);
+                    request.confirm.iter().for_each(|confirm| confirm.gather(&mut all));
                 });
             }
             Self::Firewall(_) => {}
@@ -145,6 +162,24 @@ impl DeviceEffect {
             Self::Firewall(_) => "open_firewall",
         };
         Declared { effect, name: name.to_owned(), arguments: template::arguments(all) }
+    }
+}
+
+impl Confirm {
+    fn gather<'a>(&'a self, all: &mut Vec<&'a Template>) {
+        all.push(&self.at);
+        self.says.gather(all);
+    }
+
+    /// `at` and `plain` are what this kind of effect calls the place, and plain text.
+    fn read(call: &Table, at: (&'static str, &str), plain: &'static str) -> Option<Self> {
+        let item = call.get("confirm")?;
+        let table = item.table(&[at.0, "json", plain]);
+        if table.get("json").or(table.get(plain)).is_none() {
+            item.refuse_key("`confirm` does not say what to expect", format!("add `{plain}` or `json`"));
+        }
+        let read = if at.0 == "topic" { topic } else { request_path };
+        Some(Self { at: read(table.require(at.0, at.1)?)?, says: Body::read(&table, plain)? })
     }
 }
 
@@ -163,7 +198,9 @@ impl Body {
             (None, None) => Some(Self::Text(Template::default())),
             (Some(item), None) => {
                 let text = Template::read(item)?;
-                if text.gaps().count() > 0 && text.sample("x").trim_start().starts_with(['{', '[', '<']) {
+                if text.placeholders().count() > 0
+                    && text.sample("x").trim_start().starts_with(['{', '[', '<'])
+                {
                     let remedy = "write `json = { key = \"${name}\" }`";
                     return item.refuse("text from the graph could change the structure of this", remedy);
                 }
@@ -203,7 +240,7 @@ impl Json {
 }
 
 impl Server {
-    /// Its URL, if that has no gaps.
+    /// Its URL, if that has no placeholders.
     pub fn url(&self) -> String {
         let (scheme, host) = (if self.tls { "https" } else { "http" }, self.host.sample(""));
         let host = if host.contains(':') { format!("[{host}]") } else { host };
@@ -278,30 +315,38 @@ fn effect(item: &Item) -> Option<DeviceEffect> {
 }
 
 fn pair<T>(table: &Table, read: fn(&Item) -> Option<T>) -> Option<[T; 2]> {
-    let [deed, undo] = ["do", "undo"].map(|key| table.require(key, "{ … }").and_then(read));
-    Some([deed?, undo?])
+    let [call, undo] = ["do", "undo"].map(|key| table.require(key, "{ … }").and_then(read));
+    Some([call?, undo?])
+}
+
+fn topic(item: &Item) -> Option<Template> {
+    let topic = Template::read(item)?;
+    if topic.sample("x").is_empty() || topic.sample("x").contains(['+', '#']) {
+        return item.refuse("a message needs a topic with no wildcard", "remove + and #");
+    }
+    Some(topic)
+}
+
+fn request_path(item: &Item) -> Option<Template> {
+    let path = Template::read(item)?;
+    let fits = |text: &str| (text.starts_with('/') && is_path(&path)).then_some(path.clone());
+    item.read("a path", r#""/profile/${who}", with %20 for a space"#, fits)
 }
 
 fn publication(item: &Item) -> Option<Publication> {
-    let table = item.table(&["json", "payload", "retain", "topic"]);
-    let written = table.require("topic", r#""doors/${door}/set""#)?;
-    let topic = Template::read(written)?;
-    if topic.sample("x").is_empty() || topic.sample("x").contains(['+', '#']) {
-        return written.refuse("a message needs a topic with no wildcard", "remove + and #");
-    }
+    let table = item.table(&["confirm", "json", "payload", "retain", "topic"]);
+    let topic = topic(table.require("topic", r#""doors/${door}/set""#)?)?;
     let retain = table.get("retain").and_then(Item::flag).unwrap_or(false);
-    Some(Publication { topic, body: Body::read(&table, "payload")?, retain })
+    let confirm = Confirm::read(&table, ("topic", r#""doors/${door}""#), "payload");
+    Some(Publication { topic, body: Body::read(&table, "payload")?, retain, confirm })
 }
 
 fn request(item: &Item) -> Option<Request> {
-    let table = item.table(&["body", "headers", "json", "method", "path"]);
+    let table = item.table(&["body", "confirm", "headers", "json", "method", "path"]);
     let methods = ["GET", "POST", "PUT", "PATCH", "DELETE"].map(|method| (method, method));
     let method = table.get("method").and_then(|item| item.choice(&methods)).unwrap_or("POST");
-    let path = table.get("path").map_or(Some(Template::default()), |item| {
-        let path = Template::read(item)?;
-        let fits = |text: &str| (text.starts_with('/') && is_path(&path)).then_some(path.clone());
-        item.read("a path", r#""/profile/${who}", with %20 for a space"#, fits)
-    });
+    let path = table.get("path").map_or(Some(Template::default()), request_path);
+    let confirm = Confirm::read(&table, ("path", r#""/state""#), "body");
     let header = |item: &Item| {
         let name = item.key.to_ascii_lowercase();
         let ours = ["host", "content-length", "transfer-encoding"].contains(&name.as_str());
@@ -314,18 +359,36 @@ fn request(item: &Item) -> Option<Request> {
         Some((name, Template::read(item)?))
     };
     let headers = table.entries("headers").iter().filter_map(header).collect();
-    Some(Request { method: method.to_owned(), headers, body: Body::read(&table, "body")?, path: path? })
+    Some(Request {
+        method: method.to_owned(),
+        headers,
+        body: Body::read(&table, "body")?,
+        path: path?,
+        confirm,
+    })
 }
 
 fn service_call(item: &Item) -> Option<Request> {
-    let table = item.table(&["data", "service"]);
+    let table = item.table(&["confirm", "data", "service"]);
     let example = r#""light.turn_on""#;
     let path = table.require("service", example)?.read("a service of Home Assistant", example, |text| {
         let (domain, service) = text.split_once('.').filter(|_| text.is_ascii())?;
         Some(Template::new(&format!("/api/services/{}/{}", word(domain)?, word(service)?)))
     })?;
     let data = table.get("data").map_or(Some(Json::Table(BTreeMap::new())), Json::read)?;
-    Some(Request { method: "POST".to_owned(), path, headers: BTreeMap::new(), body: Body::Json(data) })
+    let confirm = table.get("confirm").and_then(|item| {
+        let entity = item.table(&["attributes", "entity_id", "state"]);
+        entity.require("entity_id", r#""lock.front""#)?.text()?;
+        entity.require("state", r#""locked""#)?.text()?;
+        Some(Confirm { at: Template::new("/api/states/"), says: Body::Json(Json::read(item)?) })
+    });
+    Some(Request {
+        method: "POST".to_owned(),
+        path,
+        headers: BTreeMap::new(),
+        body: Body::Json(data),
+        confirm,
+    })
 }
 
 fn opening(table: &Table) -> Option<DeviceEffect> {

@@ -216,14 +216,14 @@ fn service(table: &Table) -> Service {
     let command = table.list("command");
     let image = if command.is_empty() { table.require("image", r#""name:tag""#) } else { table.get("image") };
     if let Some(program) =
-        command.first().filter(|it| Template::read(it).is_some_and(|it| it.gaps().count() > 0))
+        command.first().filter(|it| Template::read(it).is_some_and(|it| it.placeholders().count() > 0))
     {
         program
             .refuse::<()>("the graph may not choose the program", "put placeholders only in its arguments");
     }
     for pair in command.windows(2) {
         let runs_text = pair[0].text().is_some_and(|flag| SCRIPT_FLAGS.contains(&flag));
-        let from_graph = |it: Template| it.gaps().any(|gap| gap != Template::PLACE);
+        let from_graph = |it: Template| it.placeholders().any(|placeholder| placeholder != Template::PLACE);
         if runs_text && Template::read(&pair[1]).is_some_and(from_graph) {
             let remedy = r#"pass the value in `env`, and read it there: "$$WHO" in a shell"#;
             pair[1].refuse::<()>("a placeholder in a script would let the graph write code", remedy);
@@ -376,7 +376,7 @@ fn certificates(item: &Item) -> Certificates {
     let table = item.table(&["acme", "contact", "external_account", "lifetime"]);
     let acme = table.get("acme").and_then(|item| {
         let server = Server::read(&item.table(&["ca_file", "url"]))?;
-        let fit = server.tls && server.host.gaps().count() + server.path.gaps().count() == 0;
+        let fit = server.tls && server.host.placeholders().count() + server.path.placeholders().count() == 0;
         if fit { Some(server) } else { item.refuse("that is no ACME directory", "give its https:// URL") }
     });
     let address = |text: &str| plain(text, "_.-+@").filter(|text| text.contains('@'));

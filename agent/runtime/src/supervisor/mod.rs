@@ -1,4 +1,17 @@
-//! Keeps the resources that the core wants: apertures, services, calls to devices and names.
+//! Keeps the resources that the core wants, and tells it how they stand.
+//!
+//! Apertures and names change before the call returns. Services and calls to devices take time and can fail, so
+//! they go to a thread of their own, where `policy` decides their order, their retries and their reports.
+
+mod calls;
+mod events;
+mod home_assistant;
+mod policy;
+mod send;
+mod services;
+#[cfg(test)]
+mod tests;
+mod worker;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,13 +19,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use bifrost_core::{DeviceCall, Input, Instance, Key, Name, Resource, State};
-use bifrost_rules::Effect;
-use bifrost_services::{Program, Services, SiteAuthority, Spans, Status, Surroundings, Wish};
+use bifrost_core::{Input, Key, Name, Resource};
+use bifrost_services::{SiteAuthority, Spans, State, Status};
 use bifrost_topology::{Protocol, Slice};
 use jiff::Timestamp;
 
-use crate::actuators::{self, Actuators};
+pub use self::events::Event;
+use self::events::Reports;
+use self::worker::{Change, Worker};
 use crate::apertures::{self, Apertures, Wanted};
 use crate::federation::{self, Federation};
 use crate::health::Warning;
@@ -23,23 +37,13 @@ const NOTICE_SECONDS: i64 = 90 * 24 * 3600;
 /// Names are handed to DNS in batches of at most this many.
 const NAMES_AT_ONCE: usize = 256;
 
-/// News of a resource, from the thread that keeps it.
-pub enum Event {
-    Aperture(apertures::Event),
-    /// The name of a service whose status has changed.
-    Service(String),
-    Call(actuators::Event),
-}
-
 pub struct Supervisor {
     slice: Arc<Slice>,
     wanted: BTreeMap<String, Wanted>,
-    wishes: BTreeMap<String, Wish>,
-    calls: BTreeMap<Effect, DeviceCall>,
+    /// What the worker has yet to be told.
+    changes: Vec<Change>,
     changed_names: Vec<room::Named>,
     removed_names: Vec<String>,
-    /// Whether the services, or the calls, have changed since they were handed on.
-    unflushed: (bool, bool),
     settled: bool,
     /// The open tunnels, by outer name and member.
     tunnels: BTreeMap<(String, String), Far>,
@@ -47,10 +51,13 @@ pub struct Supervisor {
     event: (Instant, Instant),
     /// For each service, when the event that called for it began, and the spans measured since.
     spans: BTreeMap<String, (Instant, Spans)>,
+    /// Of each instance that is not gone yet, by name.
+    statuses: BTreeMap<String, Status>,
+    /// By subject.
+    warnings: BTreeMap<String, Warning>,
 
     apertures: Apertures,
-    actuators: Actuators,
-    services: Services,
+    worker: Worker,
     room: Room,
 }
 
@@ -62,31 +69,23 @@ impl Supervisor {
         federation: &Federation,
         on_event: impl Fn(Event) + Clone + Send + Sync + 'static,
     ) -> Result<Self> {
-        let [to_apertures, to_services, to_calls] = [(); 3].map(|()| on_event.clone());
-        let surroundings = Surroundings {
-            state: state.to_owned(),
-            names: room.names(),
-            is_internet: room::is_internet,
-            on_change: Box::new(move |name| to_services(Event::Service(name))),
-        };
+        bifrost_host::net::never_ask_on(slice.agent.lan.as_deref());
+        let reports = Reports(Arc::new(on_event.clone()));
         Ok(Self {
-            apertures: Apertures::start(slice, federation.clone(), move |it| {
-                to_apertures(Event::Aperture(it))
-            })?,
-            actuators: Actuators::start(state, room.names(), move |it| to_calls(Event::Call(it)))?,
-            services: Services::start(slice, surroundings)?,
+            apertures: Apertures::start(slice, federation.clone(), move |it| on_event(Event::Aperture(it)))?,
+            worker: Worker::start(slice.clone(), state.to_owned(), room.names(), reports)?,
             room,
             slice: slice.clone(),
             wanted: BTreeMap::new(),
-            wishes: BTreeMap::new(),
-            calls: BTreeMap::new(),
+            changes: Vec::new(),
             changed_names: Vec::new(),
             removed_names: Vec::new(),
-            unflushed: (true, true),
             settled: false,
             tunnels: BTreeMap::new(),
             event: (Instant::now(), Instant::now()),
             spans: BTreeMap::new(),
+            statuses: BTreeMap::new(),
+            warnings: BTreeMap::new(),
         })
     }
 
@@ -95,7 +94,8 @@ impl Supervisor {
         self.slice = slice.clone();
         self.room.configure(whole);
         self.apertures.configure(slice);
-        self.services.configure(slice);
+        self.changes.push(Change::Configure(slice.clone()));
+        bifrost_host::net::never_ask_on(slice.agent.lan.as_deref());
     }
 
     /// Says that the outputs which follow are those of an event that `began` then.
@@ -112,26 +112,22 @@ impl Supervisor {
                 self.apertures.want(self.wanted.values().cloned().collect());
             }
             Resource::Service(instance) => {
-                let (Instance { name, service, contained, command, env, context }, (began, settled)) =
-                    (*instance, self.event);
+                let (began, settled) = self.event;
                 let spans = Spans {
                     matching: between(began, settled),
                     graph: between(settled, Instant::now()),
                     ..Spans::default()
                 };
-                self.spans.entry(name.clone()).or_insert((began, spans));
-                self.wishes
-                    .insert(name, Wish { program: Program { service, contained, command, env }, context });
-                self.unflushed.0 = true;
+                self.spans.entry(instance.name.clone()).or_insert((began, spans));
+                self.changes.push(Change::Service(instance));
             }
             Resource::Call(effect, call) => {
-                self.calls.insert(effect, *call);
-                self.unflushed.1 = true;
+                self.changes.push(Change::Call { key: Key::Call(effect), call });
             }
             Resource::Name(name) => self.changed_names.push(named(name)),
         }
         if self.changed_names.len() >= NAMES_AT_ONCE {
-            self.flush();
+            self.publish_names();
         }
     }
 
@@ -142,11 +138,11 @@ impl Supervisor {
                 self.wanted.remove(&outer);
                 self.apertures.want(self.wanted.values().cloned().collect());
             }
-            Key::Service(name) => {
-                self.spans.remove(&name);
-                self.unflushed.0 |= self.wishes.remove(&name).is_some();
+            Key::Service(ref name) => {
+                self.spans.remove(name);
+                self.changes.push(Change::Drop(key));
             }
-            Key::Call(effect) => self.unflushed.1 |= self.calls.remove(&effect).is_some(),
+            Key::Call(_) => self.changes.push(Change::Drop(key)),
             Key::Name(name) => self.removed_names.push(name),
         }
     }
@@ -154,16 +150,25 @@ impl Supervisor {
     /// From now on, whatever an earlier run left and is not wanted is taken away.
     pub fn settle(&mut self) {
         self.settled = true;
+        self.hand_on();
     }
 
     /// Hands on what has changed.
     pub fn flush(&mut self) {
-        if self.settled && std::mem::take(&mut self.unflushed.0) {
-            self.services.want(self.wishes.clone());
+        if self.settled && !self.changes.is_empty() {
+            self.hand_on();
         }
-        if self.settled && std::mem::take(&mut self.unflushed.1) {
-            self.actuators.want(self.calls.clone());
+        self.publish_names();
+    }
+
+    fn hand_on(&mut self) {
+        if !self.worker.send(std::mem::take(&mut self.changes)) {
+            let problem = "services and effects on devices are no longer started or undone";
+            self.warnings.insert("worker".into(), Warning::new(problem, "restart the agent"));
         }
+    }
+
+    fn publish_names(&mut self) {
         if !self.changed_names.is_empty() || !self.removed_names.is_empty() {
             self.room
                 .update(std::mem::take(&mut self.changed_names), std::mem::take(&mut self.removed_names));
@@ -174,12 +179,13 @@ impl Supervisor {
     pub fn notice(&mut self, event: Event) -> Vec<Input> {
         match event {
             Event::Aperture(event) => Vec::from_iter(self.notice_tunnel(event)),
-            Event::Service(name) => self.notice_service(name),
-            Event::Call(actuators::Event { effect, failure }) => {
-                vec![Input::Resource {
-                    key: Key::Call(effect),
-                    state: failure.map_or(State::Working, State::Failed),
-                }]
+            Event::State(key, state) => vec![Input::Resource { key, state }],
+            Event::Service(name, status) => Vec::from_iter(self.notice_service(name, status.map(|it| *it))),
+            Event::Warning(subject, warning) => {
+                warning.iter().for_each(|warning| tracing::warn!("{}", warning.problem));
+                self.warnings.remove(&subject);
+                self.warnings.extend(warning.map(|warning| (subject, warning)));
+                Vec::new()
             }
         }
     }
@@ -205,28 +211,25 @@ impl Supervisor {
         };
         self.room.publish_open(self.tunnels.values().cloned().collect());
         let networks = |far: &Far| far.v4.map(|v4| v4.here.into()).into_iter().chain([far.prefix.into()]);
-        self.services.reach(self.tunnels.values().flat_map(networks).collect());
+        self.changes.push(Change::Reach(self.tunnels.values().flat_map(networks).collect()));
+        self.flush();
         Some(Input::Tunnel { outer, member, open })
     }
 
-    fn notice_service(&mut self, name: String) -> Vec<Input> {
-        use bifrost_services::State::{Failed, Ready};
-        let Status { addresses, state, problem, .. } =
-            self.services.statuses().remove(&name).unwrap_or_default();
+    fn notice_service(&mut self, name: String, status: Option<Status>) -> Option<Input> {
+        let before = self.statuses.remove(&name).unwrap_or_default().addresses;
+        self.statuses.extend(status.clone().map(|status| (name.clone(), status)));
+        let Status { addresses, state, .. } = status.unwrap_or_default();
         if let Some((began, spans)) = self.spans.get_mut(&name) {
             let elapsed = between(*began, Instant::now());
             if spans.name == 0.0 && !addresses.is_empty() {
                 spans.name = elapsed - spans.graph - spans.matching;
             }
-            if spans.total == 0.0 && state == Ready {
+            if spans.total == 0.0 && state == State::Ready {
                 spans.total = elapsed;
             }
         }
-        let state = (state == Ready)
-            .then_some(State::Working)
-            .or(problem.filter(|_| state == Failed).map(State::Failed));
-        let judged = state.map(|state| Input::Resource { key: Key::Service(name.clone()), state });
-        [Input::Listening { service: name, addresses }].into_iter().chain(judged).collect()
+        (addresses != before).then_some(Input::Listening { service: name, addresses })
     }
 
     pub fn on_federation(&self, event: &federation::Event) {
@@ -259,17 +262,22 @@ impl Supervisor {
             let Spans { certificate, container, program, .. } = status.spans;
             Status { spans: Spans { certificate, container, program, ..own }, ..status }
         };
-        self.services.statuses().into_values().map(timed).collect()
+        self.statuses.values().cloned().map(timed).collect()
     }
 
     pub fn warnings(&self, slice: &Slice, is_enrolled: bool, now: Timestamp) -> Vec<Warning> {
-        // One that has failed has an alarm.
-        let troubled =
-            self.services().into_iter().filter(|status| status.state != bifrost_services::State::Failed);
-        let troubles = troubled.filter_map(|status| {
-            let problem = format!("the service {} is {}: {}", status.name, status.state, status.problem?);
-            Some(Warning::new(problem, "the agent's log has its output; the agent keeps trying"))
-        });
+        let troubles =
+            self.statuses.values().flat_map(|Status { name, state, problem, warnings, .. }| {
+                // One that has failed has an alarm.
+                let problem = problem.iter().filter(|_| *state != State::Failed).map(move |problem| {
+                    let remedy = "the agent's log has its output; the agent keeps trying";
+                    Warning::new(format!("the service {name} is {state}: {problem}"), remedy)
+                });
+                let remedy = "it runs all the same; check the host that it runs on, and its clients";
+                problem.chain(
+                    warnings.iter().map(move |it| Warning::new(format!("the service {name}: {it}"), remedy)),
+                )
+            });
         let authority = match &slice.authority {
             Some(authority) if authority.expires < now.as_second() + NOTICE_SECONDS => {
                 Some("this place's certificate authority ends within 90 days")
@@ -281,7 +289,7 @@ impl Supervisor {
         };
         let authority = authority.map(|problem| Warning::new(problem, "run `bifrost apply`"));
         (self.apertures.status().warnings.into_iter().chain(troubles).chain(authority))
-            .chain(self.actuators.warnings())
+            .chain(self.warnings.values().cloned())
             .chain(self.room.status().warnings)
             .collect()
     }

@@ -17,16 +17,15 @@ use tokio_rustls::TlsAcceptor;
 
 use super::history::Kept;
 use super::{Issued, Request, now};
-use crate::Program;
+use crate::Services;
 use crate::gateway::Readiness;
 use crate::instance::{Instance, milliseconds};
-use crate::reconciler::Shared;
 
 /// Bounds the list of revocations, and what a service can spend of an ACME account's allowance.
 const MOST_VALID: usize = 32;
 
 pub struct Holder {
-    shared: Rc<Shared>,
+    shared: Rc<Services>,
     name: String,
     from: Certificates,
     path: PathBuf,
@@ -38,13 +37,13 @@ pub struct Holder {
 }
 
 impl Holder {
-    pub fn new(instance: &Instance, program: &Program) -> Self {
+    pub fn new(instance: &Instance) -> Self {
         let path = instance.link.0.join("certificates.json");
         let issued: Vec<Issued> = files::read_record(&path).ok().flatten().unwrap_or_default();
         Self {
             shared: instance.shared.clone(),
             name: instance.name.clone(),
-            from: program.service.certificates.clone(),
+            from: instance.program.service.certificates.clone(),
             readiness: instance.readiness.subscribe(),
             newest: watch::Sender::new(issued.iter().rfind(|issued| issued.asked_for).cloned()),
             issued: Mutex::new(issued),

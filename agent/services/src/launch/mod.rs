@@ -21,7 +21,6 @@ use tokio::net::UnixListener;
 
 use self::remote::Remote;
 pub use self::remote::serve_agent;
-use crate::instance::Instance;
 use crate::{Program, link};
 
 /// The one folder of the instance that its init sees, read-only, and the socket in it.
@@ -54,11 +53,10 @@ pub struct Launcher {
 }
 
 impl Launcher {
-    pub fn new(instance: &Instance, program: &Program) -> Self {
-        let (state, folder) = (instance.shared.surroundings.state.clone(), instance.link.0.clone());
-        let remote = program.service.host.as_ref().map(|host| Remote::new(host, &state, &folder));
-        let job = Job { id: instance.id.clone(), program: program.clone(), state, warnings: Vec::new() };
-        Self { job, name: instance.name.clone(), folder, remote }
+    pub fn new(id: String, name: &str, program: &Program, state: &Path, folder: &Path) -> Self {
+        let remote = program.service.host.as_ref().map(|host| Remote::new(host, state, folder));
+        let job = Job { id, program: program.clone(), state: state.to_owned(), warnings: Vec::new() };
+        Self { job, name: name.to_owned(), folder: folder.to_owned(), remote }
     }
 
     pub fn container(&self) -> Option<String> {

@@ -23,12 +23,19 @@ struct Served {
     /// Each with the files that were in `watched` as it arrived.
     requests: Mutex<Vec<(String, String)>>,
     watched: PathBuf,
+    /// What it answers at /state.
+    state: Mutex<Value>,
 }
 
 impl Server {
     pub fn start(bed: &Bed, host: &str) -> Self {
         let (listener, watched) = (bed.listen(host, 8080), state(bed, ROOM).join("effects"));
-        let served = Arc::new(Served { status: 200.into(), requests: Mutex::default(), watched });
+        let served = Arc::new(Served {
+            status: 200.into(),
+            requests: Mutex::default(),
+            watched,
+            state: Mutex::default(),
+        });
         let weak = Arc::downgrade(&served);
         listener.set_nonblocking(true).unwrap();
         thread::spawn(move || {
@@ -59,10 +66,21 @@ impl Served {
         let files = fs::read_dir(&self.watched).into_iter().flatten().flatten();
         let undos = files.filter_map(|file| fs::read_to_string(file.path()).ok()).collect();
         let status = self.status.load(Ordering::SeqCst);
-        if status == 200 {
+        let answer =
+            match request.split(' ').nth(1).unwrap_or_default().strip_prefix("/api/services/light/turn_") {
+                // Home Assistant lists the states that a call has changed.
+                Some(state) => {
+                    json!([{ "entity_id": body(&request)["entity_id"], "state": state }]).to_string()
+                }
+                None if request.starts_with("GET /state ") => self.state.lock().unwrap().to_string(),
+                None => "served".to_owned(),
+            };
+        if status == 200 && !request.starts_with("GET /state ") {
             self.requests.lock().unwrap().push((request, undos));
         }
-        (&client).write_all(format!("HTTP/1.1 {status} X\r\nContent-Length: 6\r\n\r\nserved").as_bytes())
+        let length = answer.len();
+        (&client)
+            .write_all(format!("HTTP/1.1 {status} X\r\nContent-Length: {length}\r\n\r\n{answer}").as_bytes())
     }
 }
 
@@ -161,12 +179,7 @@ fn a_door_is_unlocked_by_mqtt_until_the_last_guest_has_gone() {
     else {
         return;
     };
-    let config = bed.dir().join("mosquitto.conf");
-    fs::write(&config, "listener 1883\nallow_anonymous true\nuser root\nlog_dest none\n").unwrap();
-    let _broker = bed.spawn(
-        DISPLAY,
-        &["sh", "-c", &format!("PATH=$PATH:/usr/sbin exec mosquitto -c {}", config.display())],
-    );
+    let _broker = broker(&bed);
     let retained =
         |topic: &str| bed.sh(DISPLAY, &format!("mosquitto_sub -C 1 -W 1 -t '{topic}' 2>&1 || true"));
     let undos = || fs::read_dir(state(&bed, ROOM).join("effects")).unwrap().count();
@@ -192,6 +205,48 @@ fn a_door_is_unlocked_by_mqtt_until_the_last_guest_has_gone() {
     fs::remove_file(state(&bed, ROOM).join("facts.redb")).unwrap();
     bed.start(ROOM);
     wait_for("an agent that has forgotten all else locks it", || retained("door/+") == "LOCK\n");
+}
+
+#[test]
+fn an_undo_that_is_acknowledged_stands_until_the_device_itself_confirms_it() {
+    let effect = r#"
+        [effects.gate]
+        http.url = "http://display:8080"
+        do = { path = "/open" }
+        undo = { path = "/shut", confirm = { path = "/state", json.relay = { on = false } } }
+        [effects.bolt]
+        mqtt.url = "mqtt://display"
+        do = { topic = "${place}/set", payload = "UNLOCK", confirm = { topic = "${place}", payload = "open" } }
+        undo = { topic = "${place}/set", payload = "LOCK", confirm = { topic = "${place}", json.bolt = "shut" } }"#;
+    let rules = "hold let_in = Room.( any Person | ... )
+        effect http_call(name = `gate`), effect mqtt_publish(name = `bolt`);";
+    let Some(bed) = up(&site(effect), rules).filter(|_| bed::need(&["mosquitto", "mosquitto_pub"])) else {
+        return;
+    };
+    let (gate, _broker) = (Server::start(&bed, DISPLAY), broker(&bed));
+    let bolt_says = |state: &str| bed.exec(DISPLAY, &["mosquitto_pub", "-r", "-t", "room-101", "-m", state]);
+    wait_for("the broker runs", || bolt_says("open").status.success());
+    *gate.0.state.lock().unwrap() = json!({ "relay": { "on": true } });
+    bed.bifrost(ROOM, &["enter", "ada"]);
+    let undos = || fs::read_dir(&gate.0.watched).map_or(0, Iterator::count);
+    wait_for("both are made", || undos() == 2);
+    assert!(gate.next().0.starts_with("POST /open "));
+
+    bed.bifrost(ROOM, &["leave", "ada"]);
+    wait_for("status tells what each still says", || {
+        let status = bed.bifrost(ROOM, &["status"]);
+        status.contains("room-101 says \"open\"") && status.contains("/state says")
+    });
+    assert_eq!(undos(), 2);
+    *gate.0.state.lock().unwrap() = json!({ "relay": { "on": false, "watts": 0 } });
+    bolt_says(r#"{"bolt": "shut", "battery": 90}"#);
+    wait_for("both are undone", || undos() == 0 && !bed.bifrost(ROOM, &["status"]).contains("not undone"));
+}
+
+fn broker(bed: &Bed) -> bed::Running {
+    let config = bed.dir().join("mosquitto.conf");
+    fs::write(&config, "listener 1883\nallow_anonymous true\nuser root\nlog_dest none\n").unwrap();
+    bed.spawn(DISPLAY, &["sh", "-c", &format!("PATH=$PATH:/usr/sbin exec mosquitto -c {}", config.display())])
 }
 
 #[test]
