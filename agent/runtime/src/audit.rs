@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 pub use bifrost_core::Crossing;
-use jiff::Timestamp;
 
 /// At this size the log becomes `audit.log.1`, in place of the one before.
 const MAX_BYTES: u64 = 8 << 20;
@@ -28,7 +27,8 @@ impl AuditLog {
         if lines.is_empty() && self.lost == 0 {
             return Ok(());
         }
-        let gap = (self.lost > 0).then(|| Crossing::Lost { lines: self.lost }.line(Timestamp::now()));
+        let gap =
+            (self.lost > 0).then(|| Crossing::Lost { lines: self.lost }.line(bifrost_host::clock::now()));
         let text: String = gap.iter().chain(lines).flat_map(|line| [line, "\n"]).collect();
         let written = self.write(&text).with_context(|| format!("cannot write {}", self.path.display()));
         self.lost = if written.is_ok() { 0 } else { self.lost + lines.len() as u64 };

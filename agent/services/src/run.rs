@@ -137,6 +137,8 @@ async fn take_outward(instance: &Rc<Instance>, program: &Program, holder: &Rc<Ho
     loop {
         while connections.try_join_next().is_some() {}
         if connections.len() >= MOST_OUTWARD {
+            instance
+                .warn(format!("it has had {MOST_OUTWARD} connections out at once, and then more must wait"));
             connections.join_next().await;
         }
         let (instance, holder) = (instance.clone(), holder.clone());

@@ -68,3 +68,20 @@ fn past_the_claims_that_a_view_holds_the_newest_are_told_with_a_warning() {
     let oldest = claims.flat_map(|(_, bytes)| bytes.chunks(20)).map(micros).min();
     assert_eq!(oldest, Some(room.now.as_microsecond() - 8191 * 1_000_000));
 }
+
+#[test]
+fn one_service_more_than_an_agent_runs_raises_an_alarm() {
+    let people: String = (0..=256).map(|n| format!("p{n} = {{ authorized = true }}\n")).collect();
+    let topology = format!("{SITE}{people}[services.desk]\ncommand = [\"desk\"]");
+    let rules =
+        "hold seat = Room.( any p:Person | ... ) effect spawn_process(name = `desk`, person = p.name);";
+    let mut room = Agent::new(&topology, rules, "hq/a");
+    let mut seat = |n| {
+        room.enter(&format!("p{n}"));
+        let running =
+            room.resources.keys().filter(|key| matches!(key, bifrost_core::Key::Service(_))).count();
+        (running, room.core.engine().alarms().len())
+    };
+    assert_eq!((0..256).map(&mut seat).fold((0, 0), |_, last| last), (256, 0));
+    assert_eq!(seat(256), (256, 1));
+}

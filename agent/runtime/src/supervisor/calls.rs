@@ -1,7 +1,7 @@
 //! One effect on a device. Its undo is on the disk before it fires, so no crash leaves it standing.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
@@ -42,6 +42,8 @@ pub struct Devices {
     queues: RefCell<BTreeMap<String, Weak<Queues>>>,
     /// For each undo, how many effects may be in force and are not ending.
     in_force: RefCell<BTreeMap<String, usize>>,
+    /// The undos that an effect which found its device has left to the others in force.
+    owed: RefCell<BTreeSet<String>>,
 }
 
 /// Calls are made one at a time, so that they arrive in order. Undos never wait behind them.
@@ -79,7 +81,8 @@ enum Stage {
 impl Devices {
     pub fn new(state: &Path, names: NameService, reports: Reports) -> Rc<Self> {
         let (sender, folder) = (Sender { state: state.to_owned(), names }, state.join("effects"));
-        Rc::new(Self { sender, folder, reports, queues: RefCell::default(), in_force: RefCell::default() })
+        let (queues, in_force, owed) = Default::default();
+        Rc::new(Self { sender, folder, reports, queues, in_force, owed })
     }
 
     pub fn effect(self: &Rc<Self>, record: DeviceCall) -> Effect {
@@ -244,11 +247,16 @@ impl Effect {
 
     async fn undo(&self) -> Result<()> {
         let turn = self.queues.undos.acquire().await?;
+        let Devices { in_force, owed, sender, .. } = &*self.devices;
+        if owed.borrow_mut().remove(&self.undo_id) {
+            self.found.set(true);
+        }
         // With two guests at one door, it locks when the last has gone.
-        if self.devices.in_force.borrow().contains_key(&self.undo_id) {
+        if in_force.borrow().contains_key(&self.undo_id) {
+            owed.borrow_mut().extend(self.found.get().then(|| self.undo_id.clone()));
             return Ok(());
         }
-        match self.devices.sender.make(&self.record.undo, true, turn).await {
+        match sender.make(&self.record.undo, true, turn).await {
             Err(cause) if cause.is::<NoSuchEntity>() && !self.found.get() => Ok(()),
             undone => undone,
         }

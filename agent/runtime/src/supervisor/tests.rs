@@ -182,9 +182,15 @@ fn a_misspelt_entity_fails_and_does_not_hold_up_its_correction() {
         agent.until_said("works").await;
         assert_eq!((agent.undos(), agent.says("not undone")), (1, 0));
 
-        // One that was found, and is gone while Home Assistant restarts, is still owed its undo.
+        // One that is gone while Home Assistant restarts is still owed its undo, even by a guest who never found it.
         agent.house.lock().locks.remove("lock.front");
+        let mut second = agent.call("lock.front");
+        second.place = "porch".into();
+        agent.want("grace", second);
+        agent.until_said("has no entity `lock.front`").await;
         agent.withdraw("ada");
+        until("Ada's effect has ended", || agent.undos() == 1).await;
+        agent.withdraw("grace");
         agent.until_said("not undone yet: Home Assistant has no entity").await;
     });
 }

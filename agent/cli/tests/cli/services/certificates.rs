@@ -64,6 +64,18 @@ fn the_gateway_gives_tls_offline_renews_it_and_revokes_it() {
 }
 
 #[test]
+fn a_machine_that_believes_it_is_1970_issues_certificates_by_its_agents_time() {
+    let bed = up(&site(&probe("probe", TLS)), WHILE_OCCUPIED);
+    let Some(bed) = bed.filter(|_| bed::need(&["openssl"])) else { return };
+    bed.stop(ROOM);
+    let Some(_agent) = crate::site::upkeep::start_in_the_past(&bed, ROOM) else { return };
+    wait_for("the agent answers", || bed.exec(ROOM, &["bifrost", "enter", "ada"]).status.success());
+    wait_until(&bed, ROOM, "ready");
+    fetch_chain(&bed, "chain.pem");
+    verify(&bed, "chain.pem").unwrap();
+}
+
+#[test]
 fn an_agents_authority_is_good_for_its_own_place_and_no_other() {
     let rooms = "[places.\"hq/room-102\"]\nagent = {}\n[places.annex]\nagent = {}";
     let files = [("site.rules", WHILE_OCCUPIED)];

@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::*;
 use crate::bed::Attach;
+use crate::room::stock::Avahi;
 
 /// What a careless template would let out of its place.
 const AWKWARD: &str = "../a b?c=d&e#+\"\r\nX-Evil: é";
@@ -241,6 +242,28 @@ fn an_undo_that_is_acknowledged_stands_until_the_device_itself_confirms_it() {
     *gate.0.state.lock().unwrap() = json!({ "relay": { "on": false, "watts": 0 } });
     bolt_says(r#"{"bolt": "shut", "battery": 90}"#);
     wait_for("both are undone", || undos() == 0 && !bed.bifrost(ROOM, &["status"]).contains("not undone"));
+}
+
+#[test]
+fn a_dot_local_name_is_found_on_the_uplink_and_never_taken_from_a_laptop_in_the_room() {
+    let effect = |name: &str| {
+        format!(
+            "[effects.{name}]\nhttp.url = \"http://{name}.local:8080\"\ndo.path = \"/on\"\nundo.path = \"/off\"\n"
+        )
+    };
+    let rules = "hold lit = Room.( any Person | ... ) effect http_call(name = `hub`), effect http_call(name = `spy`);";
+    let bed = up(&site(&(effect("hub") + &effect("spy"))), rules);
+    let Some(bed) = bed.filter(|_| bed::need(&Avahi::PROGRAMS)) else { return };
+    bed.add_host("hub", Attach::Backbone);
+    let _responders = [Avahi::start(&bed, LAPTOP, "spy"), Avahi::start(&bed, "hub", "hub")];
+    let [hub, spy] = ["hub", LAPTOP].map(|host| Server::start(&bed, host));
+    bed.bifrost(ROOM, &["enter", "ada"]);
+    assert!(hub.next().0.contains("\r\nHost: hub.local:8080\r\n"));
+    wait_for("status tells", || {
+        bed.bifrost(ROOM, &["status"]).contains("spy.local:8080: no neighbour answers")
+    });
+    assert!(spy.0.requests.lock().unwrap().is_empty());
+    bed.kill(ROOM);
 }
 
 fn broker(bed: &Bed) -> bed::Running {

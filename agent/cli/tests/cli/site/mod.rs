@@ -8,7 +8,7 @@ mod files;
 mod home_assistant;
 mod reach;
 mod rollout;
-mod upkeep;
+pub mod upkeep;
 
 use std::{fs, path::Path, process::Output};
 
