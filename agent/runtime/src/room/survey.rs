@@ -63,7 +63,7 @@ impl Survey {
     pub async fn start(link: LinkAddr, gateway: Ipv4Addr) -> io::Result<Self> {
         // The kernel takes some tens of milliseconds to bind a packet socket.
         let opening =
-            filters().map(|(kind, test)| tokio::task::spawn_blocking(move || open(link, kind, &test)));
+            filters(gateway).map(|(kind, test)| tokio::task::spawn_blocking(move || open(link, kind, &test)));
         let [arp, v4, v6] = opening;
         let sockets = [arp.await??, v4.await??, v6.await??];
         let own = Mac(link.addr().unwrap_or_default());
@@ -175,9 +175,9 @@ impl Questions {
 }
 
 /// For each kind of frame, the bytes that one worth reading has, by their offsets.
-fn filters() -> [(EtherType, Vec<(u32, u32)>); 3] {
+fn filters(gateway: Ipv4Addr) -> [(EtherType, Vec<(u32, u32)>); 3] {
     [
-        (EtherType::ARP, Vec::new()),
+        (EtherType::ARP, (28..).zip(gateway.octets().map(u32::from)).collect()),
         (EtherType::IPV4, vec![(23, 17), (36, 0), (37, CLIENT_PORT.into())]),
         (EtherType::IPV6, vec![(20, 58), (54, ROUTER_ADVERTISEMENT.into())]),
     ]

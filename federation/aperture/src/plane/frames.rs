@@ -89,10 +89,11 @@ struct Unfinished {
 }
 
 impl Joiner {
-    pub fn add(&mut self, from: Path, piece: &[u8]) -> Option<Vec<u8>> {
+    /// `is_open` tells whether a tunnel has an index. Only those who know one can take a place from its pieces.
+    pub fn add(&mut self, from: Path, piece: &[u8], is_open: impl Fn(u32) -> bool) -> Option<Vec<u8>> {
         let (header, chunk) = piece.split_at_checked(PIECE_HEADER)?;
         let (index, count) = (usize::from(header[1]), usize::from(header[2]));
-        if index >= count || count > MAX_PIECES {
+        if index >= count || count > MAX_PIECES || !is_open(u32::from_le_bytes(array(header, 4)) >> 8) {
             return None;
         }
         let name = (from, array(header, 4), count);
@@ -119,6 +120,17 @@ mod tests {
     use super::*;
     use crate::plane::paths::SMALLEST;
 
+    #[test]
+    fn pieces_for_no_tunnel_displace_none_of_a_tunnels() {
+        let message = |index: u8| [&[4, 0, 0, 0, 0, index, 0, 0][..], &[9; 992]].concat();
+        let (mut joiner, halves) =
+            (Joiner::default(), |index| pieces(&message(index), SMALLEST).collect::<Vec<_>>());
+        for index in 1..=200 {
+            assert_eq!(joiner.add(Path::Relay, &halves(index)[0], |index| index == 1), None);
+        }
+        assert_eq!(joiner.add(Path::Relay, &halves(1)[1], |index| index == 1), Some(message(1)));
+    }
+
     proptest! {
         #[test]
         fn pieces_fit_the_path_and_join_in_any_order(
@@ -129,14 +141,14 @@ mod tests {
         ) {
             let mut joiner = Joiner::default();
             for piece in noise {
-                joiner.add(Path::Relay, &piece);
+                joiner.add(Path::Relay, &piece, |_| true);
             }
             prop_assert!(joiner.0.len() <= MAX_UNFINISHED);
             let mut pieces: Vec<_> = pieces(&message, size).collect();
             prop_assert!(pieces.iter().all(|piece| piece.len() <= size));
             let turn = turn % pieces.len();
             pieces.rotate_left(turn);
-            let joined: Vec<_> = pieces.iter().filter_map(|piece| joiner.add(Path::Relay, piece)).collect();
+            let joined: Vec<_> = pieces.iter().filter_map(|piece| joiner.add(Path::Relay, piece, |_| true)).collect();
             prop_assert_eq!(joined, [message]);
         }
     }

@@ -194,7 +194,8 @@ impl Plane {
             return;
         }
         if datagram.first() == Some(&frames::PIECE) {
-            if let Some(whole) = self.joiner.add(from, datagram) {
+            let is_open = |index| self.tunnels.iter().any(|tunnel| tunnel.session.index == index);
+            if let Some(whole) = self.joiner.add(from, datagram, is_open) {
                 self.handle_wireguard(from, &whole, now);
             }
         } else if let (Some(token), Path::Udp(from)) = (frames::mirror_token(datagram), from) {

@@ -198,3 +198,14 @@ fn the_room_answers_as_dnsmasq_does() {
         tree.contains(r#""name":"tv""#) && tree.contains(r#""name":"pc""#)
     });
 }
+
+#[test]
+fn status_warns_when_the_rooms_addresses_are_used_up() {
+    let Some(bed) = Bed::up(&two_rooms(r#", ipv4 = "192.168.7.0/29""#), &[]) else { return };
+    let warns =
+        || bed.bifrost(ROOM, &["status"]).contains("DHCP has used up the room's addresses, 192.168.7.0/29");
+    let mut clients = Clients::new(&bed, "crowd", ROOM);
+    assert!(!warns());
+    (1..=5).for_each(|device| clients.send(&packet(DISCOVER, device)));
+    bed::wait_for("status warns", warns);
+}

@@ -56,3 +56,31 @@ fn a_renumbered_room_retires_its_old_prefix_even_if_the_agent_restarts_meanwhile
     bed.start(ROOM);
     bed::wait_for("the one that missed it learns it too", || is_renumbered("asleep"));
 }
+
+#[test]
+fn a_room_whose_wall_cannot_be_put_back_has_no_gateway_until_it_can() {
+    let Some(bed) = Bed::up_with(&two_rooms(""), &[], |options| options.start = false) else { return };
+    let (folder, topology, state) = (bed.dir().display(), bed.topology(), bed.host(ROOM).state.unwrap());
+    std::fs::write(
+        bed.dir().join("nft"),
+        "#!/bin/sh\n[ ! -e \"$0.broken\" ] && PATH=${PATH#*:} exec nft \"$@\"\n",
+    )
+    .unwrap();
+    let agent = format!(
+        "chmod +x {folder}/nft; PATH={folder}:$PATH exec {} agent {} --place {ROOM} --state {} 2>/dev/null",
+        bed::BIFROST,
+        topology.display(),
+        state.display()
+    );
+    let _agent = bed.spawn(ROOM, &["sh", "-c", &agent]);
+    let addresses = || bed.sh(ROOM, "ip -o address show dev eth1 scope global").lines().count();
+    bed::wait_for("the agent runs", || bed.exec(ROOM, &[bed::BIFROST, "status"]).status.success());
+    assert_eq!(addresses(), 2);
+
+    bed.sh(ROOM, &format!("touch {folder}/nft.broken; nft flush ruleset"));
+    bed::wait_for("it gives up its addresses", || addresses() == 0);
+    bed::wait_for("status says why", || bed.bifrost(ROOM, &["status"]).contains("nft failed"));
+    bed.sh(ROOM, &format!("rm {folder}/nft.broken"));
+    bed::wait_for("it has them back", || addresses() == 2);
+    assert!(bed.sh(ROOM, "nft list tables").contains("bifrost_eth1"));
+}
