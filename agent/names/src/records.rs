@@ -114,6 +114,6 @@ pub(crate) fn radio(property: &str, value: &str) -> Option<RData> {
     Some(opaque(code, number.to_be_bytes()[8 - length..].to_vec()))
 }
 
-fn opaque(code: u16, bytes: Vec<u8>) -> RData {
+pub(crate) fn opaque(code: u16, bytes: Vec<u8>) -> RData {
     RData::Unknown { code: RecordType::from(code), rdata: NULL::with(bytes) }
 }

@@ -11,7 +11,7 @@ use mdns_sd::{IfKind, ResolvedService, ServiceDaemon, ServiceEvent};
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 
-use super::advert::MAX_TXT_BYTES;
+use super::advert::{is_kind, within_one_packet};
 use super::catalogue::Catalogue;
 use super::socket::{self, MAX_RECEIVED};
 use crate::{Offer, Task};
@@ -200,10 +200,7 @@ async fn watch_cache(daemon: ServiceDaemon, ticks: mpsc::Sender<()>) {
 
 /// `_ipp._tcp` from `_ipp._tcp.local.`, if it is well formed.
 fn plain_kind(kind: &str) -> Option<&str> {
-    let kind = kind.strip_suffix(".local.")?;
-    let name = kind.strip_suffix("._tcp").or_else(|| kind.strip_suffix("._udp"))?.strip_prefix('_')?;
-    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    (plain && !name.is_empty()).then_some(kind)
+    kind.strip_suffix(".local.").filter(|kind| is_kind(kind))
 }
 
 fn offer(service: &ResolvedService) -> Option<Offer> {
@@ -215,17 +212,12 @@ fn offer(service: &ResolvedService) -> Option<Offer> {
         Some(value) => [property.key().as_bytes(), b"=", value].concat(),
         None => property.key().into(),
     });
-    let mut bytes = 0;
-    let txt = strings.take_while(|string| {
-        bytes += string.len() + 1;
-        bytes <= MAX_TXT_BYTES
-    });
     Some(Offer {
         kind: plain_kind(&service.ty_domain)?.to_owned(),
         instance: mdns_sd::instance_name_unescaped(&service.fullname),
         host: service.host.trim_end_matches(".local.").to_owned(),
         port: service.port,
-        txt: txt.collect(),
+        txt: within_one_packet(strings),
         addresses,
     })
 }

@@ -1,17 +1,17 @@
-//! Browses a far room through its tunnel, with unicast DNS-SD, and renames what it finds for `.local`.
+//! Browses a far room through its tunnel, with unicast DNS-SD.
 
 use hickory_proto::rr::rdata::SRV;
-use hickory_proto::rr::{Name, RData, Record, RecordType};
+use hickory_proto::rr::{Name, RData, RecordType};
 
-use super::advert::{MAX_TXT_BYTES, advert};
+use super::advert::{Advert, is_kind, within_one_packet};
 use crate::ask::{Heard, Opening};
-use crate::records::{self, MAX_LABEL, clip, shorten};
+use crate::records;
 
 const MAX_SERVICES: usize = 32;
 const MAX_ADDRESSES: usize = 4;
 
-/// The records to announce, or `None` if the far gateway did not answer. `room` tells far rooms apart in a menu.
-pub(super) async fn far_records(opening: &Opening, room: &str) -> Option<Vec<Record>> {
+/// What to announce, or `None` if the far gateway did not answer. `room` tells far rooms apart in a menu.
+pub(super) async fn far_adverts(opening: &Opening, room: &str) -> Option<Vec<Advert>> {
     let zone = opening.zone.as_ref()?;
     let mut found = Vec::new();
     let mut budget = MAX_SERVICES;
@@ -27,41 +27,44 @@ pub(super) async fn far_records(opening: &Opening, room: &str) -> Option<Vec<Rec
                 addresses
                     .extend(ask(opening, &service.target, family).await?.into_iter().take(MAX_ADDRESSES));
             }
-            for record in renamed(opening, room, instance, &service, txt, addresses).unwrap_or_default() {
-                if !found.contains(&record) {
-                    found.push(record);
-                }
-            }
+            found.extend(advert(opening, room, instance, &service, txt, &addresses));
         }
     }
     Some(found)
 }
 
-fn renamed(
+fn advert(
     opening: &Opening,
     room: &str,
     instance: &Name,
     service: &SRV,
     txt: Option<RData>,
-    addresses: Vec<RData>,
-) -> Option<Vec<Record>> {
-    let mut labels = instance.iter();
-    let (title, kind, transport) = (labels.next()?, labels.next()?, labels.next()?);
-    if addresses.is_empty() || !kind.starts_with(b"_") || !matches!(transport, b"_tcp" | b"_udp") {
+    addresses: &[RData],
+) -> Option<Advert> {
+    let mut labels = instance.iter().map(String::from_utf8_lossy);
+    let (title, kind) =
+        (labels.next()?, format!("{}.{}", labels.next()?, labels.next()?).to_ascii_lowercase());
+    if addresses.is_empty() || !is_kind(&kind) {
         return None;
     }
-    // The far room chooses only the start of each name, so it cannot take the name of a device here.
-    let ending = format!(" ({})", clip(room, 30));
-    let title = format!("{}{ending}", shorten(&String::from_utf8_lossy(title), MAX_LABEL - ending.len()));
+    // The far room chooses only the start of a host's name, so it cannot take that of a device here.
     let depth = service.target.iter().len().checked_sub(opening.zone.as_ref()?.iter().len())?;
     let device: Vec<_> = service.target.iter().take(depth.max(1)).map(String::from_utf8_lossy).collect();
+    let device = device.join("-").replace(|letter: char| !letter.is_ascii_alphanumeric(), "-");
     let [_, _, high, low, ..] = opening.far.prefix.addr().segments();
-    let host = format!("{}-{high:04x}{low:04x}", shorten(&device.join("-"), 54));
-    let txt = txt.filter(|txt| match txt {
-        RData::TXT(txt) => txt.txt_data.iter().map(|string| string.len() + 1).sum::<usize>() <= MAX_TXT_BYTES,
-        _ => false,
-    });
-    advert([kind, transport], &title, &host, service.port, txt.or_else(|| records::txt([]))?, addresses)
+    let txt = match txt {
+        Some(RData::TXT(txt)) => within_one_packet(txt.txt_data.iter().map(|string| string.to_vec())),
+        _ => Vec::new(),
+    };
+    Some(Advert {
+        kind,
+        title: title.into(),
+        room: room.into(),
+        host: format!("{}-{high:04x}{low:04x}", records::shorten(&device, 54)),
+        port: service.port,
+        txt,
+        addresses: addresses.iter().filter_map(RData::ip_addr).collect(),
+    })
 }
 
 async fn pointers(opening: &Opening, name: &Name) -> Option<Vec<Name>> {

@@ -104,7 +104,10 @@ fn the_far_display_is_in_the_cast_menu_while_the_aperture_is_open() {
     });
     for entry in &menu {
         let fields: Vec<_> = entry.split(';').collect();
-        assert_eq!((fields[3], fields[9]), (r"Big\032screen\032\040room-204\041", r#""fn=Paris""#));
+        assert_eq!(
+            (fields[3], fields[9]),
+            (r"Big\032screen\032\040room-204\041", r#""fn=Paris (room-204)""#)
+        );
         let target = SocketAddr::new(fields[7].parse().unwrap(), fields[8].parse().unwrap());
         bed::wait_for("the menu's address works", || bed.reaches(bed::LAPTOP, target));
     }
@@ -178,4 +181,42 @@ fn a_link_local_resolver_is_reached_by_the_interface_that_resolv_conf_names() {
     );
     let _agent = bed.spawn(ROOM, &["unshare", "--mount", "sh", "-ec", &agent]);
     assert_eq!(dig_afar(&bed, LAPTOP, "www.example.org"), "203.0.113.7");
+}
+
+#[test]
+fn a_far_printer_is_found_as_airprint_looks_for_it_and_yields_its_name_to_a_device_here() {
+    if !bed::need(&["ippeveprinter", "ippfind"]) || !bed::need(&Avahi::PROGRAMS) {
+        return;
+    }
+    let Some(bed) = Bed::up(&bed::MEETING.replace("tcp/8009", "tcp/631"), &[]) else { return };
+    let (far, laptop) = (Avahi::start(&bed, DISPLAY, "officejet"), Avahi::start(&bed, bed::LAPTOP, "laptop"));
+    let spool = bed.dir().to_str().unwrap();
+    let printer = format!(
+        "hostname officejet; exec ippeveprinter -p 631 -f image/urf,image/pwg-raster -d {spool} -K {spool} Office 2>&1"
+    );
+    let _printer = bed::Running::new(&mut far.command(&["unshare", "--uts", "sh", "-c", &printer]));
+    let _namesake = laptop.publish(&["Office (room-204)", "_ipp._tcp", "9"]);
+    bed::wait_for("the namesake is announced", || !laptop.browse("_ipp._tcp").is_empty());
+    bed.quorum();
+
+    let printed = |words: &[&str]| String::from_utf8(laptop.command(words).output().unwrap().stdout).unwrap();
+    let mut found = String::new();
+    for subtype in ["_ipp._tcp,_universal", "_ipp._tcp,_print"] {
+        bed::wait_for(&format!("it is found under {subtype}"), || {
+            found = printed(&[
+                "ippfind",
+                "-T",
+                "3",
+                subtype,
+                "--exec",
+                "echo",
+                "{service_name}|{txt_adminurl}",
+                ";",
+            ]);
+            found.starts_with("Office (room-204) #2|")
+        });
+    }
+    let host = found.split("://").nth(1).and_then(|url| url.split(':').next()).unwrap();
+    let address = printed(&["avahi-resolve", "-n", host]).split_whitespace().nth(1).unwrap().parse().unwrap();
+    assert!(bed.connect(bed::LAPTOP, SocketAddr::new(address, 631)).is_ok());
 }

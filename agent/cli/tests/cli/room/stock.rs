@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::process::Command;
 
 use crate::bed::{self, Bed, Running};
 
@@ -66,6 +67,11 @@ impl<'a> Avahi<'a> {
     pub fn publish(&self, service: &[&str]) -> Running {
         let quietly = ["env", &self.bus, "sh", "-c", r#"exec avahi-publish -s "$@" 2>/dev/null"#, "sh"];
         self.bed.spawn(self.host, &[&quietly[..], service].concat())
+    }
+
+    /// A program that uses this Avahi.
+    pub fn command(&self, words: &[&str]) -> Command {
+        self.bed.command(self.host, &[&["env", self.bus.as_str()][..], words].concat())
     }
 
     /// What a menu would list: a line for each resolved service, with its fields separated by semicolons.
