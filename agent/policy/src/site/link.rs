@@ -98,47 +98,54 @@ impl Link {
     }
 
     /// Tells each core who and what it can hear now, after a fault or a topology has changed that.
+    ///
+    /// A source is lost at once, and is back only at its next heartbeat, which is after the views have arrived.
     pub fn reconnect(&mut self) {
         self.roll_out();
         for agent in 0..self.hosts.len() {
-            let Some(run) = self.run(agent) else { continue };
-            let (layout, was_live, was_heard) =
-                (self.hosts[agent].layout.clone(), run.live.clone(), run.heard.clone());
-            let live = self.neighbours(agent, |_| true);
-            let sources = layout.slices[agent].sources.trusted.keys();
-            let heard: BTreeSet<_> =
-                sources.filter(|source| self.faults.hears(&layout, agent, source)).cloned().collect();
-            if live == *was_live && heard == was_heard {
-                continue;
-            }
-            for name in heard.symmetric_difference(&was_heard) {
-                self.tell(
-                    agent,
-                    Input::Location(Location::Source { name: name.clone(), alive: heard.contains(name) }),
-                );
-            }
-            for seat @ (outer, other) in live.symmetric_difference(&was_live) {
-                // A member is live only once the view that is held of it is the present one.
-                if live.contains(seat) {
-                    self.show(*other, outer, agent);
-                }
-                let member = layout.slices[*other].place.clone();
-                self.tell(agent, Input::Peer { outer: outer.clone(), member, live: live.contains(seat) });
-            }
-            if let Some(run) = &mut self.host(agent).run {
-                (run.live, run.heard) = (Rc::new(live), heard);
-            }
+            self.tell_sources(agent, false);
+            self.tell_peers(agent);
         }
         for agent in 0..self.hosts.len() {
-            self.hosts[agent]
-                .shared
-                .keys()
-                .cloned()
-                .collect::<Vec<_>>()
-                .iter()
-                .for_each(|outer| self.share(agent, outer));
+            for outer in self.hosts[agent].shared.keys().cloned().collect::<Vec<_>>() {
+                self.share(agent, &outer);
+            }
         }
         self.settle();
+        (0..self.hosts.len()).for_each(|agent| self.tell_sources(agent, true));
+        self.settle();
+    }
+
+    /// Tells a core of the sources that have come `alive`, or else of those that have fallen silent.
+    fn tell_sources(&mut self, agent: usize, alive: bool) {
+        let (Some(run), layout) = (self.run(agent), &self.hosts[agent].layout) else { return };
+        let trusted = &layout.slices[agent].sources.trusted;
+        let is_heard = |name: &String| trusted.contains_key(name) && self.faults.hears(layout, agent, name);
+        let changed = |name: &&String| run.heard.contains(*name) != alive && is_heard(name) == alive;
+        for name in BTreeSet::from_iter(trusted.keys().chain(&run.heard).filter(changed).cloned()) {
+            if let Some(run) = &mut self.host(agent).run {
+                _ = if alive { run.heard.insert(name.clone()) } else { run.heard.remove(&name) };
+            }
+            self.tell(agent, Input::Location(Location::Source { name, alive }));
+        }
+    }
+
+    fn tell_peers(&mut self, agent: usize) {
+        let live = Rc::new(self.neighbours(agent, |_| true));
+        let Some(was_live) = self.run(agent).map(|run| run.live.clone()).filter(|was| *was != live) else {
+            return;
+        };
+        for seat @ (outer, other) in live.symmetric_difference(&was_live) {
+            // A member is live only once the view that is held of it is the present one.
+            if live.contains(seat) {
+                self.show(*other, outer, agent);
+            }
+            let member = self.hosts[agent].layout.slices[*other].place.clone();
+            self.tell(agent, Input::Peer { outer: outer.clone(), member, live: live.contains(seat) });
+        }
+        if let Some(run) = &mut self.host(agent).run {
+            run.live = live;
+        }
     }
 
     /// Gives an agent a version of the topology.

@@ -136,3 +136,10 @@ fn a_test_that_needs_real_hosts_is_skipped_and_says_so() {
     assert_eq!((report.tests.len(), report.failures().0.len()), (1, 0));
     assert_says(&report.skipped[0].failure.as_ref().unwrap().to_string(), &["a.tests:11", "--testnet"]);
 }
+
+#[test]
+fn a_source_is_back_only_after_hand_over_has_caught_up() {
+    let lingering = SHARE.replace("effect", "linger 5m effect");
+    let steps = "stop hq\nenter bob at a\nenter bob at b\nstart hq\nexpect not holds share at a";
+    assert_eq!(Folder::new(OFFICE, &lingering).play(steps), "");
+}
