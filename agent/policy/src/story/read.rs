@@ -237,13 +237,14 @@ impl Draft<'_> {
 
     /// The path of a link or an agent. A testnet also has devices' links, and the agents of other sites.
     fn host(&self, words: &mut Words<'_>, kind: Host) -> Result<String, Diagnostic> {
-        let word = match command::split(words.peek()).as_deref() {
-            Some([only]) if words.peek().starts_with('\'') => words.rest("").map(|_| only.clone())?,
-            _ => words.word("a place")?,
-        };
-        if self.reader.hosts.is_some_and(|hosts| hosts.check(kind, &word).is_ok()) {
-            return Ok(word);
+        let on_testnet = |path: &str| self.reader.hosts.map(|hosts| hosts.check(kind, path));
+        // Scenarios have always split a path off as a shell would.
+        if let Some([path]) = command::split(words.peek()).as_deref()
+            && on_testnet(path) == Some(Ok(()))
+        {
+            return words.rest("a place").map(|_| path.clone());
         }
+        let word = words.word("a place")?;
         let layout = &self.layout;
         let path = match kind {
             Host::Link => layout.place(&word).and_then(|place| {
@@ -256,7 +257,9 @@ impl Draft<'_> {
             }),
             _ => layout.agent(&word).map(|agent| layout.slices[agent].place.clone()),
         };
-        path.map_err(|Unknown(cause, remedy)| words.fault(cause, remedy))
+        path.map_err(|Unknown(cause, remedy)| {
+            words.fault(on_testnet(&word).and_then(Result::err).unwrap_or(cause), remedy)
+        })
     }
 
     fn apply(&mut self, words: &mut Words<'_>) -> Result<Step, Diagnostic> {

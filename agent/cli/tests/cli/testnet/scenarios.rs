@@ -42,6 +42,17 @@ fn a_check_that_does_not_hold_fails_with_its_line() {
 }
 
 #[test]
+fn a_scenario_can_use_the_steps_of_a_test() {
+    if can_run() {
+        let error = complaint(
+            "format 1\nenter ada, grace at room-101\nenter alan, edsger at room-204\nwait 1s\nexpect open av\n\
+             expect shut av\n",
+        );
+        assert!(error.contains("scenario.txt:6") && error.contains("`av` is open"), "{error}");
+    }
+}
+
+#[test]
 fn commands_that_fail_end_the_scenario_with_their_output() {
     if can_run() {
         let error = complaint("format 1\ncheck pigs fly: on london hostname | tr a-z A-Z; false; true\n");
