@@ -53,37 +53,22 @@ pub struct Call {
 }
 
 pub fn run(call: Call, json: bool) -> anyhow::Result<bool> {
-    let Call {
-        topology,
-        people,
-        places,
-        steps,
-        states,
-        start,
-        horizon,
-        tick,
-        allow_refusals,
-        faults,
-        unreduced,
-        output,
-    } = call;
-    let horizon = horizon.unwrap_or(Bounds::default().horizon);
     let bounds = Bounds {
-        people,
-        places,
-        steps,
-        states,
-        start,
-        horizon,
-        tick,
-        allow_refusals,
-        faults,
-        reduce: !unreduced,
+        people: call.people,
+        places: call.places,
+        steps: call.steps,
+        states: call.states,
+        start: call.start,
+        horizon: call.horizon.unwrap_or(Bounds::default().horizon),
+        tick: call.tick,
+        allow_refusals: call.allow_refusals,
+        faults: call.faults,
+        reduce: !call.unreduced,
     };
-    let result = bifrost_policy::verify(&Topology::load(topology)?, &bounds)?;
+    let result = bifrost_policy::verify(&Topology::load(call.topology)?, &bounds)?;
     let text = if json { serde_json::to_string(&result)? } else { describe(&result).join("\n") };
     writeln!(std::io::stdout(), "{text}")?;
-    if let Some((path, found)) = output.zip(result.counterexample) {
+    if let Some((path, found)) = call.output.zip(result.counterexample) {
         // A slip of the name must not cost the user their own tests.
         std::fs::File::create_new(&path)
             .and_then(|mut file| file.write_all(found.story.as_bytes()))

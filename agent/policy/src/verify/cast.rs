@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, rc::Rc};
 
+use bifrost_bigraph::NodeSpec;
 use bifrost_rules::Survey;
 
 use super::likeness::{Census, Likeness, Onlookers, digest};
@@ -27,12 +28,15 @@ pub struct Kind {
     pub people: Vec<Rc<str>>,
     /// The most of them in one place.
     pub crowd: usize,
+    /// The same for a place of a passive agent.
+    pub far_crowd: usize,
 }
 
 /// What a cast is chosen for.
 pub struct Call<'a> {
     pub census: &'a Census<'a>,
     pub places: &'a [&'a Spot],
+    pub passive: &'a BTreeSet<usize>,
     pub surveys: Vec<&'a Survey>,
     pub onlookers: &'a Onlookers,
 }
@@ -40,8 +44,11 @@ pub struct Call<'a> {
 impl Call<'_> {
     /// These people, with no limit on where they are.
     pub fn named(&self, people: &[Rc<str>]) -> Cast {
-        let kinds =
-            self.sort(people.iter().cloned()).into_iter().map(|people| Kind { people, crowd: usize::MAX });
+        let kinds = self.sort(people.iter().cloned()).into_iter().map(|people| Kind {
+            people,
+            crowd: usize::MAX,
+            far_crowd: usize::MAX,
+        });
         Cast { kinds: kinds.collect(), crowd: usize::MAX, total: usize::MAX }
     }
 
@@ -58,19 +65,24 @@ impl Call<'_> {
         let kind = |mut people: Vec<Rc<str>>| {
             let nodes: Vec<_> =
                 self.agents().into_iter().map(|agent| layout.slices[agent].person(&people[0], "")).collect();
-            let sizes =
-                self.surveys.iter().flat_map(|survey| nodes.iter().flat_map(|node| survey.sizes(Some(node))));
-            let crowd = sizes
-                .map(|size| size.people)
-                .max()
-                .filter(|most| *most > 0)
-                .map_or(1, |most| most.min(MAX_PEOPLE) + spare);
+            let most = |surveys: &mut dyn Iterator<Item = &Survey>| {
+                let sizes = surveys.flat_map(|survey| nodes.iter().flat_map(|node| survey.sizes(Some(node))));
+                sizes
+                    .map(|size| size.people)
+                    .max()
+                    .filter(|most| *most > 0)
+                    .map_or(1, |most| most.min(MAX_PEOPLE) + spare)
+            };
+            let crowd = most(&mut self.surveys.iter().copied());
             let has_strangers = people.iter().any(|name| layout.is_stranger(name));
+            // Visitors never run out, so they stand for all who look the same from afar.
+            let is_needed = has_strangers || self.seen_from_afar(&people[0]) != self.seen_from_afar(VISITOR);
+            let far_crowd = if is_needed { most(&mut self.onlookers.surveys.iter()) } else { 0 };
             let more =
                 (2..).map(|n| Rc::from(format!("{VISITOR}-{n}"))).filter(|name| layout.is_stranger(name));
             people.extend(more.take(if has_strangers { crowd * occupied } else { 0 }));
             people.truncate(crowd * occupied);
-            Kind { people, crowd }
+            Kind { people, crowd, far_crowd }
         };
         // Different rules may each need people of their own, and at the same time.
         let need = |survey: &Survey| {
@@ -90,13 +102,23 @@ impl Call<'_> {
             };
             let at =
                 |agent: &usize| (self.census.person(*agent, &name, self.onlookers), is_handed_over(*agent));
-            let likeness = digest(agents.iter().map(at).collect::<Vec<_>>());
+            let active = agents.difference(self.passive);
+            let likeness = digest((active.map(at).collect::<Vec<_>>(), self.seen_from_afar(&name)));
             match kinds.iter_mut().find(|(known, _)| *known == likeness) {
                 Some((_, alike)) => alike.push(name),
                 None => kinds.push((likeness, vec![name])),
             }
         }
         kinds.into_iter().map(|(_, people)| people).collect()
+    }
+
+    /// What onlookers can tell of someone at the passive agents.
+    fn seen_from_afar(&self, name: &str) -> Likeness {
+        let nodes = self.passive.iter().map(|agent| self.census.layout.slices[*agent].person(name, ""));
+        let traits = |node: NodeSpec| {
+            self.onlookers.surveys.iter().map(|survey| survey.traits(&node)).collect::<Vec<_>>()
+        };
+        digest(nodes.map(traits).collect::<Vec<_>>())
     }
 
     fn agents(&self) -> BTreeSet<usize> {

@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use bifrost_bigraph::{Graph, NodeId, NodeSpec};
 use bifrost_rules::Survey;
 use bifrost_source::Diagnostics;
-use bifrost_topology::OuterKind;
+use bifrost_topology::{OuterKind, Show};
 
 use crate::layout::{Layout, Spot, VISITOR};
 
@@ -26,6 +26,8 @@ pub struct Onlookers {
     pub surveys: Vec<Survey>,
     /// The ids of nodes that are singled out.
     pub named: Vec<String>,
+    /// Whether it matters who is in which peering.
+    pub sees_peerings: bool,
 }
 
 impl<'a> Census<'a> {
@@ -61,10 +63,17 @@ impl<'a> Census<'a> {
         children.filter(|child| *child != agent).collect()
     }
 
-    /// The members of an agent's peerings, if its rules look across any.
-    pub fn peers(&self, agent: usize) -> Vec<usize> {
+    /// The other members of each of an agent's peerings, if its rules look across any.
+    pub fn peers(&self, agent: usize) -> Vec<Vec<usize>> {
         let peerings = self.layout.peerings(agent).filter(|_| self.surveys[agent].reads_far());
-        peerings.flat_map(|outer| self.layout.members(outer)).filter(|peer| *peer != agent).collect()
+        peerings.map(|outer| self.layout.members(outer).filter(|peer| *peer != agent).collect()).collect()
+    }
+
+    /// True if an agent's rules change nothing that it shows, so that its neighbours see only who is there.
+    pub fn is_passive(&self, agent: usize) -> bool {
+        let (survey, outers) = (&self.surveys[agent], &self.layout.slices[agent].outers);
+        let is_written = |show: &Show| matches!(show, Show::Nodes { props, .. } if survey.written().any(|key| props.iter().any(|shown| shown == key)));
+        !survey.restructures() && !outers.iter().flat_map(|outer| &outer.shows).any(is_written)
     }
 
     pub fn person(&self, agent: usize, name: &str, onlookers: &Onlookers) -> Likeness {
@@ -88,8 +97,7 @@ impl<'a> Census<'a> {
             .filter(|outer| outer.kind == OuterKind::Tie)
             .map(|tie| format!("{:?}", tie.shows));
         // Who is in which peering matters only to what looks from one agent to another.
-        let looks_across =
-            self.surveys[agent].reads_far() || !onlookers.surveys.is_empty() || !onlookers.named.is_empty();
+        let looks_across = self.surveys[agent].reads_far() || onlookers.sees_peerings;
         let peerings: Vec<_> =
             self.layout.peerings(agent).filter(|_| looks_across).map(|outer| &outer.name).collect();
         let shows = sorted(shows.map(digest));

@@ -114,7 +114,13 @@ fn stages<'a>(
     let (people, mut stages, mut is_split) = (Vec::from_iter(people), Vec::new(), false);
     for stage in planned {
         let surveys = stage.surveys(census).collect();
-        let call = Call { census, places: &stage.places, surveys, onlookers: &stage.onlookers };
+        let call = Call {
+            census,
+            places: &stage.places,
+            passive: &stage.passive,
+            surveys,
+            onlookers: &stage.onlookers,
+        };
         let casts = if people.is_empty() {
             call.sized(stage.occupied, stage.width).split()
         } else {

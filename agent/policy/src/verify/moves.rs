@@ -122,6 +122,8 @@ impl Moves<'_> {
     /// Whether the cast's limits let someone go to a place.
     fn has_room(&self, people: &[Standing<'_>], mover: &Standing<'_>, place: (usize, &str)) -> bool {
         let cast = &self.stage.cast;
+        let kind = &cast.kinds[mover.kind];
+        let most_alike = if self.stage.passive.contains(&place.0) { kind.far_crowd } else { kind.crowd };
         let others: Vec<_> =
             people.iter().filter(|other| other.name != mover.name && !other.held.is_empty()).collect();
         let there = || others.iter().filter(|other| other.held.contains(&place));
@@ -131,6 +133,6 @@ impl Moves<'_> {
         others.len() < cast.total
             && occupied.len() <= self.stage.occupied
             && there().count() < cast.crowd
-            && there().filter(|other| other.kind == mover.kind).count() < cast.kinds[mover.kind].crowd
+            && there().filter(|other| other.kind == mover.kind).count() < most_alike
     }
 }

@@ -18,6 +18,8 @@ pub struct Stage<'a> {
     pub watched: BTreeSet<usize>,
     /// The agents whose places people visit, or which suffer faults.
     pub actors: Vec<usize>,
+    /// Those of them that matter only by who is there: see [`Census::is_passive`]. Their own searches try their rules.
+    pub passive: BTreeSet<usize>,
     /// Where people go.
     pub places: Vec<&'a Spot>,
     /// How many of those may have people in them at once.
@@ -42,16 +44,27 @@ impl<'a> Stage<'a> {
         let actors = BTreeSet::from_iter(places.iter().map(|place| place.agent)).into_iter().collect();
         let (watched, count) = ((0..census.surveys.len()).collect(), places.len());
         let (nevers, cast) = (nevers.iter().collect(), Cast::default());
-        Ok(Self { watched, actors, places, occupied: count, width: count, onlookers, nevers, cast })
+        Ok(Self {
+            watched,
+            actors,
+            passive: BTreeSet::new(),
+            places,
+            occupied: count,
+            width: count,
+            onlookers,
+            nevers,
+            cast,
+        })
     }
 
     /// A search for each kind of agent that has rules to check, and one for each `never`.
     pub fn plan(census: &Census<'a>, nevers: &'a [Never]) -> Result<Vec<Self>, Diagnostics> {
         let busy = (0..census.surveys.len()).filter(|agent| !census.surveys[*agent].is_idle());
         let kinds = some_of_each(busy, 1, |agent| census.agent(*agent, &Onlookers::default()));
-        let mut stages: Vec<_> = kinds.into_iter().map(|agent| Self::around(census, agent)).collect();
+        let mut stages: Vec<_> =
+            kinds.into_iter().map(|agent| Self::new(census, &[agent], 0, Onlookers::default())).collect();
         for never in nevers {
-            let mut onlookers = Onlookers::default();
+            let mut onlookers = Onlookers { sees_peerings: true, ..Onlookers::default() };
             let claims = look(census, never, &mut onlookers)?;
             let width = claims.iter().map(|(_, width)| width).sum();
             // An agent that only some of the claims speak of is not like one that all do.
@@ -67,67 +80,48 @@ impl<'a> Stage<'a> {
     }
 
     /// An agent's rules see only its own graph, so it is searched alone unless neighbours show it something.
-    fn around(census: &Census<'a>, agent: usize) -> Self {
-        Self::new(census, &[agent], 0, Onlookers::default())
-    }
-
+    ///
     /// `span` is the number of places that a `never` looks at.
     fn new(census: &Census<'a>, centres: &[usize], span: usize, mut onlookers: Onlookers) -> Self {
-        let layout = census.layout;
-        let mut watched = BTreeSet::new();
-        let mut unvisited = centres.to_vec();
+        let (mut watched, mut unvisited) = (BTreeSet::new(), centres.to_vec());
         while let Some(agent) = unvisited.pop() {
             if watched.insert(agent) {
-                unvisited.extend(census.children(agent).into_iter().chain(census.peers(agent)));
+                unvisited.extend(census.children(agent).into_iter().chain(census.peers(agent).concat()));
             }
         }
-        let sizes: Vec<_> = watched.iter().flat_map(|agent| census.surveys[*agent].sizes(None)).collect();
+        let mut reach = 0;
+        for &reader in centres.iter().filter(|agent| census.surveys[**agent].reads_far()) {
+            let survey = census.surveys[reader].far();
+            reach = survey.sizes(None).iter().map(|size| size.places).fold(reach, usize::max);
+            onlookers.surveys.push(survey);
+            // A rule can pick a far place out by its id, which ends in that place's path.
+            let rules = &census.layout.slices[reader].rules;
+            let is_named = |path: &str| rules.iter().any(|file| file.text.contains(&format!("/{path}")));
+            let slices = watched.iter().map(|agent| &census.layout.slices[*agent]);
+            onlookers
+                .named
+                .extend(slices.filter(|slice| is_named(&slice.place)).map(|slice| slice.node.clone()));
+        }
+        // With two like neighbours, one can be cut off while the other has people.
+        let copies = if reach > 0 && span == 0 { reach.max(2) } else { reach.max(1) };
+        let actors = neighbours(census, centres, copies, &onlookers);
+        let others = actors.iter().copied().filter(|agent| !centres.contains(agent));
+        // Where no rule reads what a neighbour shows, that neighbour matters only by being in doubt.
+        let passive: BTreeSet<_> = others.filter(|agent| reach == 0 || census.is_passive(*agent)).collect();
+
+        let active = actors.iter().filter(|agent| !passive.contains(agent));
+        let sizes: Vec<_> = active.flat_map(|agent| census.surveys[*agent].sizes(None)).collect();
         let widest = |invariant: bool| {
-            sizes
-                .iter()
-                .filter(|size| (size.kind == RuleKind::Invariant) == invariant)
-                .map(|size| size.places)
-                .max()
+            let sizes = sizes.iter().filter(|size| (size.kind == RuleKind::Invariant) == invariant);
+            sizes.map(|size| size.places).max().unwrap_or(0)
         };
         // An invariant looks at some places, and a rule that leads to its breach may be set off from others.
-        let (checked, acting) = (widest(true).unwrap_or(0).max(span), widest(false).unwrap_or(0));
-        let (occupied, width) = ((checked + acting).max(1), checked.max(acting).max(1));
-
-        let far_readers: Vec<_> =
-            centres.iter().copied().filter(|agent| census.surveys[*agent].reads_far()).collect();
-        for reader in &far_readers {
-            onlookers.surveys.push(census.surveys[*reader].clone());
-            // A rule can pick a far place out by its id, which ends in that place's path.
-            let rules = &layout.slices[*reader].rules;
-            let is_named = |path: &str| rules.iter().any(|file| file.text.contains(&format!("/{path}")));
-            let named =
-                watched.iter().map(|agent| &layout.slices[*agent]).filter(|slice| is_named(&slice.place));
-            onlookers.named.extend(named.map(|slice| slice.node.clone()));
-        }
-        let (mut actors, mut next) = (centres.to_vec(), 0);
-        while let Some(&agent) = actors.get(next) {
-            let copies = if far_readers.is_empty() { 1 } else { occupied };
-            let peers = if centres.contains(&agent) { census.peers(agent) } else { Vec::new() };
-            for group in [census.children(agent), peers] {
-                let fresh = BTreeSet::from_iter(group).into_iter().filter(|other| !actors.contains(other));
-                let chosen = some_of_each(fresh, copies, |other| census.agent(*other, &onlookers));
-                actors.extend(chosen);
-            }
-            next += 1;
-        }
-        // Where no rule reads what a neighbour shows, that neighbour matters only by being in doubt.
-        let visited = if far_readers.is_empty() { centres } else { &actors };
+        let (checked, acting) = (widest(true).max(span), widest(false));
+        let (occupied, width) = ((checked + acting).max(copies), checked.max(acting).max(1));
+        let visited = if reach == 0 { centres } else { &actors };
         let places = visited.iter().flat_map(|agent| census.places(*agent, occupied, &onlookers)).collect();
-        Self {
-            watched,
-            actors,
-            places,
-            occupied,
-            width,
-            onlookers,
-            nevers: Vec::new(),
-            cast: Cast::default(),
-        }
+        let (nevers, cast) = Default::default();
+        Self { watched, actors, passive, places, occupied, width, onlookers, nevers, cast }
     }
 
     /// The agents to run. Those above the watched ones carry hand-over between them.
@@ -138,7 +132,11 @@ impl<'a> Stage<'a> {
 
     /// All that can tell this search's people apart.
     pub fn surveys<'b>(&'b self, census: &'b Census<'_>) -> impl Iterator<Item = &'b Survey> + Clone {
-        self.actors.iter().map(|agent| &census.surveys[*agent]).chain(&self.onlookers.surveys)
+        self.actors
+            .iter()
+            .filter(|agent| !self.passive.contains(agent))
+            .map(|agent| &census.surveys[*agent])
+            .chain(&self.onlookers.surveys)
     }
 
     /// The faults that could make a difference here.
@@ -158,6 +156,22 @@ impl<'a> Stage<'a> {
         }
         faults.into_iter().collect()
     }
+}
+
+/// The centres, with up to `copies` of each kind of neighbour that they see, and so on down to the last children.
+fn neighbours(census: &Census<'_>, centres: &[usize], copies: usize, onlookers: &Onlookers) -> Vec<usize> {
+    let (mut actors, mut next) = (centres.to_vec(), 0);
+    while let Some(&agent) = actors.get(next) {
+        let peers = if centres.contains(&agent) { census.peers(agent) } else { Vec::new() };
+        for mut group in peers.into_iter().chain([census.children(agent)]) {
+            group.sort_by_key(|other| !actors.contains(other));
+            let mut chosen = some_of_each(group.into_iter(), copies, |other| census.agent(*other, onlookers));
+            chosen.retain(|other| !actors.contains(other));
+            actors.extend(chosen);
+        }
+        next += 1;
+    }
+    actors
 }
 
 /// Notes what a `never` can tell apart. Gives the agents that each claim may be about, and how many at once.
@@ -181,7 +195,6 @@ fn look(
                     .filter(|agent| layout.slices[*agent].outer(outer).is_some())
                     .collect();
                 onlookers.surveys.extend(to.as_ref().map(|pattern| survey(members[0], pattern)).transpose()?);
-                onlookers.named.push(outer.clone());
                 claims.extend([(agents.clone(), 1), (members, 1)]);
             }
             Claim::Holds { agents, .. } | Claim::Alarm { agents, .. } => claims.push((agents.clone(), 1)),

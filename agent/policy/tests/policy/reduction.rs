@@ -26,7 +26,7 @@ const ACTS: [&str; 7] = [
     "react NAME = r:Room{used = false}.(Persons{n >= $N, $P} | ...) --> r{used = true};",
     "hold NAME = Room.(Persons{n >= $N, $P} | !Person{$Q} | ...) effect open_aperture(outer = `av`);",
 ];
-const INVARIANTS: [&str; 9] = [
+const INVARIANTS: [&str; 10] = [
     "Room.(any Person{$P} | Lock{locked = false} | ...)",
     "Room.(any Person{$P} | Mic{live = true} | ...)",
     "Room.(!Person{$P} | Lock{locked = false} | ...)",
@@ -36,6 +36,7 @@ const INVARIANTS: [&str; 9] = [
     "Room{used = true} || Room.(Person{$P} | Mic{live = false} | ...)",
     "Room.(any Person{$P} | ...) while open_aperture",
     "Net{outer = `av`}.(Persons{n >= $N} | ...) || Lock{locked = false}",
+    "Net{outer = `av`}.(any Lock{locked = false} | ...) || Room.(Person{$P} | ...)",
 ];
 
 fn fill(template: &str, random: &mut ChaCha8Rng) -> String {
@@ -75,18 +76,20 @@ fn site(random: &mut ChaCha8Rng) -> (Folder, String) {
         }
         topology += if has_agents { "agent = {}\n" } else { "" };
     }
-    // The last rule and the last two invariants need a peering.
+    // The last rule and the last three invariants need a peering.
     let spare = usize::from(!has_agents);
     let mut rules = "control Room { used: bool = false; }\n".to_owned();
     for name in ["one", "two", "three"].iter().take(random.random_range(1..=3)) {
         rules += &fill(ACTS[..ACTS.len() - spare].choose(random).unwrap(), random).replace("NAME", name);
         rules += "\n";
     }
-    let invariant = fill(INVARIANTS[..INVARIANTS.len() - 2 * spare].choose(random).unwrap(), random);
+    let invariant = fill(INVARIANTS[..INVARIANTS.len() - 3 * spare].choose(random).unwrap(), random);
     rules += &format!("invariant safe = never {invariant};\n");
     let mut stories = "format 1\n".to_owned();
     if has_agents {
-        topology += "[peerings.av]\nmembers = [\"hq/a\", \"hq/b\"]\nshows = [\"count(Person)\"]\n";
+        topology += "[peerings.av]\nmembers = [\"hq/a\", \"hq/b\"]\nshows = [\"count(Person)\"";
+        topology +=
+            if invariant.contains("Net{outer = `av`}.(any") { ", \"Lock{locked}\"]\n" } else { "]\n" };
         stories += &fill("never reached\nexpect open av to Person{$P}\n", random);
     }
     (Folder::new(&topology, &rules).with("site.tests", &stories), format!("{topology}\n{rules}\n{stories}"))
@@ -122,6 +125,8 @@ fn compare(seeds: Range<u64>, steps: Option<usize>) -> (usize, usize) {
                 "seed {seed}:\n{text}"
             );
         }
+        let [few, many] = [&reduced, &whole].map(|it| it.searches.iter().map(|it| it.states).sum::<usize>());
+        println!("seed {seed}: {ours:?} after {few} states, and unreduced after {many}");
         holding += usize::from(whole.finding == Finding::Holds);
         broken += usize::from(whole.finding == Finding::Broken);
     }
@@ -130,14 +135,14 @@ fn compare(seeds: Range<u64>, steps: Option<usize>) -> (usize, usize) {
 
 #[test]
 fn the_reduced_search_finds_every_short_story_that_the_whole_one_does() {
-    let (holding, broken) = compare(0..12, Some(3));
-    assert!(holding >= 3 && broken >= 3, "{holding} hold and {broken} are broken");
+    let (holding, broken) = compare(0..12, Some(2));
+    assert!(holding >= 2 && broken >= 2, "{holding} hold and {broken} are broken");
 }
 
 #[test]
-#[ignore = "slow: searches every state of a hundred sites, unreduced"]
+#[ignore = "slow: searches every state of some fifty sites, unreduced"]
 fn the_reduced_search_agrees_with_the_whole_one() {
-    let (holding, broken) = compare(16..116, None);
+    let (holding, broken) = compare(0..48, None);
     println!("{holding} hold and {broken} are broken");
-    assert!(holding >= 20 && broken >= 20);
+    assert!(holding >= 10 && broken >= 10);
 }

@@ -312,3 +312,19 @@ fn a_hundred_and_twenty_like_rooms_are_searched_as_one_and_an_odd_one_is_found()
     let odd = site(r#"devices.spare = { control = "Mic", props = { muted_by_rule = false } }"#);
     assert_eq!(story(&odd, Bounds::default()), ["enter visitor at hq/room-77"]);
 }
+
+#[test]
+fn a_building_is_searched_with_what_its_rooms_show_and_with_the_rules_that_change_that() {
+    let room =
+        "agent = { shows = [\"count(Person)\", \"Lock{locked}\"] }\ndevices.lock = { control = \"Lock\" }";
+    let (people, rooms) = (staff(4, |_| "role = 1".into()), ["a", "b", "c", "d"].map(|name| (name, room)));
+    let steps =
+        |rules: &str| story(&building(&people, &rooms, rules), Bounds { faults: 0, ..Bounds::default() });
+    assert_eq!(steps("invariant full = never Net{outer = `children`}.(Persons{n > 4} | ...);").len(), 5);
+    let open = "any Lock{locked = false}";
+    let airlock = format!(
+        "{UNLOCK}; invariant airlock = never Net{{outer = `children`}}.({open} | {open} | {open} | ...);"
+    );
+    // The third room unlocks a moment before hand-over locks the first, so two people are enough.
+    assert_eq!(steps(&airlock), ["enter p000 at hq/a", "enter p001 at hq/b", "enter p000 at hq/c"]);
+}

@@ -44,12 +44,12 @@ impl Survey {
         let world = World { program: &program.0, graph, people: None };
         let live =
             (0..program.0.rules.len()).filter(|rule| world.obstacle(&program.0.rules[*rule]).is_none());
-        Self::of(program, live.collect(), graph, people)
+        Self::of(program, live.collect(), specs(graph, people))
     }
 
     /// Surveys a pattern as if it were an invariant.
     pub fn of_pattern(pattern: &Pattern, graph: &Graph, people: &[NodeSpec]) -> Self {
-        Self::of(&pattern.0, vec![0], graph, people)
+        Self::of(&pattern.0, vec![0], specs(graph, people))
     }
 
     /// True if no rule could ever match.
@@ -59,11 +59,18 @@ impl Survey {
 
     /// True if a rule looks at what other agents show or share.
     pub fn reads_far(&self) -> bool {
-        let program = &*self.program.0;
-        self.classes.iter().any(|class| match program.classes[*class as usize] {
-            Class::Nodes { control, far, .. } => far || Some(control) == program.net,
-            _ => false,
-        })
+        self.rules().any(|rule| self.is_far(rule))
+    }
+
+    /// The survey of only those rules.
+    pub fn far(&self) -> Self {
+        let live = self.live.iter().copied().filter(|rule| self.is_far(&self.program.0.rules[*rule]));
+        Self::of(&self.program, live.collect(), self.nodes.clone())
+    }
+
+    /// True if some rule adds, moves or removes nodes.
+    pub fn restructures(&self) -> bool {
+        self.rules().flat_map(|rule| &rule.rewrite.steps).any(|step| !matches!(step, Step::Set { .. }))
     }
 
     /// True if a rule reads the date or the time.
@@ -136,9 +143,7 @@ impl Survey {
         World { program, graph, people: Some(people) }.obstacle(rule)
     }
 
-    fn of(program: &Program, live: Vec<usize>, graph: &Graph, people: &[NodeSpec]) -> Self {
-        let nodes =
-            graph.nodes().map(|node| graph.spec_as_written(node)).chain(people.iter().cloned()).collect();
+    fn of(program: &Program, live: Vec<usize>, nodes: Vec<NodeSpec>) -> Self {
         let (classes, reads, texts) = Default::default();
         let (spells_names, reads_surroundings) = (false, false);
         let mut survey = Self {
@@ -217,9 +222,21 @@ impl Survey {
         }
     }
 
+    /// A pattern reaches far nodes only through a `Net`.
+    fn is_far(&self, rule: &Rule) -> bool {
+        let counts =
+            rule.shape.positions.iter().flat_map(|position| &position.counts).map(|count| count.class);
+        let mut classes = rule.shape.positions.iter().filter_map(|position| position.class()).chain(counts);
+        classes.any(|class| subject::is_of(&self.program.0, class, "Net"))
+    }
+
     fn rules(&self) -> impl Iterator<Item = &Rule> {
         self.live.iter().map(|rule| &self.program.0.rules[*rule])
     }
+}
+
+fn specs(graph: &Graph, people: &[NodeSpec]) -> Vec<NodeSpec> {
+    graph.nodes().map(|node| graph.spec_as_written(node)).chain(people.iter().cloned()).collect()
 }
 
 fn add_texts(value: &Value, texts: &mut BTreeSet<String>) {

@@ -37,7 +37,14 @@ impl<'a> Subject<'a> {
 
     /// Whether it could ever be in the class. With `may_change`, only its id and name are taken as fixed.
     pub fn could_be(&self, class: ClassId, may_change: bool) -> bool {
-        let is_open = |expr: &Expr| matches!(expr, Expr::Field(_, Field::Property(key)) if may_change || self.can_change(*key));
+        // A `Net` is told from others by `outer`, which nothing can change.
+        let is_open = |expr: &Expr| match expr {
+            Expr::Field(_, Field::Property(key)) if self.program.controls.key_name(*key) == "outer" => {
+                self.can_change(*key)
+            }
+            Expr::Field(_, Field::Property(key)) => may_change || self.can_change(*key),
+            _ => false,
+        };
         let fails = |test: &Expr| {
             !test.has(is_open) && self.value(test).is_some_and(|value| value != Some(true.into()))
         };
