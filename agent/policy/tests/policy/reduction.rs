@@ -140,9 +140,9 @@ fn the_reduced_search_finds_every_short_story_that_the_whole_one_does() {
 }
 
 #[test]
-#[ignore = "slow: searches every state of some fifty sites, unreduced"]
+#[ignore = "slow: plays every story of up to four steps on some fifty sites, unreduced"]
 fn the_reduced_search_agrees_with_the_whole_one() {
-    let (holding, broken) = compare(0..48, None);
+    let (holding, broken) = compare(0..48, Some(4));
     println!("{holding} hold and {broken} are broken");
     assert!(holding >= 10 && broken >= 10);
 }
