@@ -79,19 +79,24 @@ impl Topology {
         if sources.is_empty() {
             return;
         }
+        // Worked out once, since a campus has as many sensors as rooms.
+        let find = |id: &String| self.tree.find(id);
+        let (mut trusted, mut watched, mut guarded) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+        for source in sources {
+            let sensors = source.sensors.values().filter_map(find);
+            let with_sensor_inside = sensors.flat_map(|place| self.tree.lineage(place));
+            match source.kind {
+                Kind::OwnTracks | Kind::Positions => trusted.extend(source.places.iter().filter_map(find)),
+                Kind::Badges | Kind::HeadCount => guarded.extend(with_sensor_inside),
+                _ => watched.extend(with_sensor_inside),
+            }
+        }
+        watched.extend(trusted.iter().flat_map(|place| self.tree.lineage(*place)));
         for (room, rule) in program.needs_no_visitor(graph) {
             let Some(room) = self.tree.find(graph.id(room)) else { continue };
-            let is_inside = |id: &String| self.tree.find(id).is_some_and(|it| self.tree.is_within(it, room));
-            let is_around = |id: &String| self.tree.find(id).is_some_and(|it| self.tree.is_within(room, it));
-            let watches = |source: &Source| match source.kind {
-                Kind::OwnTracks | Kind::Positions => {
-                    source.places.iter().any(|it| is_inside(it) || is_around(it))
-                }
-                _ => source.sensors.values().any(is_inside),
-            };
-            let sees_visitors =
-                |source: &Source| matches!(source.kind, Kind::Badges | Kind::HeadCount) && watches(source);
-            if sources.iter().any(watches) && !sources.iter().any(sees_visitors) {
+            let is_watched =
+                watched.contains(&room) || self.tree.lineage(room).any(|it| trusted.contains(&it));
+            if is_watched && !guarded.contains(&room) {
                 let node = &self.tree.nodes[room];
                 let cause = format!(
                     "`{rule}` needs no visitor in {}, but none of its sources could see one",
