@@ -11,6 +11,7 @@ const MOST_UNKNOWN: usize = 8;
 
 #[derive(Clone)]
 pub struct Feed {
+    /// Its places are in order, since each report searches them and a campus has thousands.
     pub source: Arc<Source>,
     /// The topology's name for a sensor, by ESPresense's spelling, or for a badge, by its bare digits.
     spellings: Arc<BTreeMap<String, String>>,
@@ -53,7 +54,9 @@ impl Feed {
             _ => (bare_badge(name), name.clone()),
         };
         let names = if source.kind == Kind::Espresense { &source.sensors } else { &source.people };
-        let (source, spellings) = (Arc::new(source.clone()), Arc::new(names.iter().map(spell).collect()));
+        let mut sorted = source.clone();
+        sorted.places.sort_unstable();
+        let (source, spellings) = (Arc::new(sorted), Arc::new(names.iter().map(spell).collect()));
         let Some(mut feed) = before.filter(|feed| feed.source.kind == source.kind) else {
             let (pulses, counts, refused, unknown) = Default::default();
             return Self {

@@ -33,8 +33,10 @@ impl Places {
         self.outwards(place).any(|place| place == outer)
     }
 
+    /// `source` is a feed's, whose places are in order.
     pub fn is_trusted(&self, place: NodeId, source: &Source) -> bool {
-        self.outwards(place).any(|place| source.places.iter().any(|id| id == self.graph.id(place)))
+        let mut ids = self.outwards(place).map(|place| self.graph.id(place));
+        ids.any(|id| source.places.binary_search_by(|it| it.as_str().cmp(id)).is_ok())
     }
 
     /// Whether someone here would count towards a room's quorum.

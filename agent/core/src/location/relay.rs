@@ -45,6 +45,7 @@ pub struct Relay {
 /// What the relay needs of a slice.
 #[derive(Default)]
 struct Terms {
+    /// The places of each are in order.
     trusted: BTreeMap<String, Trust>,
     running: BTreeSet<String>,
     /// Whether each person on record is authorised, by the label of their name.
@@ -86,8 +87,10 @@ impl Relay {
 
     /// Takes a new topology, with the views of the sources that run here under it.
     pub fn configure(&mut self, slice: &Slice, graph: Arc<Graph>, own: Views) {
+        let mut trusted = slice.sources.trusted.clone();
+        trusted.values_mut().for_each(|trust| trust.places.sort_unstable());
         let terms = Terms {
-            trusted: slice.sources.trusted.clone(),
+            trusted,
             running: slice.sources.running.keys().cloned().collect(),
             known: slice
                 .people
@@ -466,7 +469,8 @@ impl Terms {
         };
         let trust = self.trusted.get(source)?;
         let mut outwards = std::iter::successors(self.graph.find(place), |place| self.graph.parent(*place));
-        outwards.find(|place| trust.places.iter().any(|id| id == self.graph.id(*place)))?;
+        let is_trusted = |id: &str| trust.places.binary_search_by(|it| it.as_str().cmp(id)).is_ok();
+        outwards.find(|place| is_trusted(self.graph.id(*place)))?;
         match entry {
             Entry::Person(name, Some(sighting)) if !trust.people.contains(name) => {
                 match self.known.get(&label(name)) {
