@@ -130,7 +130,7 @@ impl<'a> Census<'a> {
     /// A declared node, with all that is in it.
     fn node(&self, agent: usize, node: NodeId, onlookers: &Onlookers) -> Likeness {
         let (graph, slice) = (&self.graphs[agent], &self.layout.slices[agent]);
-        let spec = graph.spec(node);
+        let spec = graph.spec_as_written(node);
         let inside = sorted(graph.children(node).iter().map(|child| self.node(agent, *child, onlookers)));
         // Rooms that share a source are in doubt together, and rooms with one each are not.
         let sharing =
