@@ -79,7 +79,10 @@ impl Views {
         let shows = member != slice.place && !outer.shows.is_empty();
         let Some(id) = view::member_id(slice, outer, member).filter(|_| shows) else { return Vec::new() };
         let view = self.view(&outer.name, member);
-        let unsure = view.is_some_and(|view| view.in_doubt || !view::fits(view));
+        // A member whose topology is older or newer may count nobody, which is not a count of nobody.
+        let counts_people = outer.shows.iter().any(|it| matches!(it, Show::Count { control } if control == "Person"));
+        let lacks_count = |view: &View| counts_people && !view.counts.contains_key("Person");
+        let unsure = view.is_some_and(|view| view.in_doubt || !view::fits(view) || lacks_count(view));
         if outer.kind == OuterKind::Peering {
             // A peer that is away shows nothing, which rules see in `complete`.
             return vec![(id, Cause::Peer(member.to_owned()), unsure)];
