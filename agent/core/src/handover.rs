@@ -78,7 +78,8 @@ impl Handover {
         if slice.people.contains_key(name) {
             let (person, claim) = (pseudonym(slice, name), Claim::new(slice, time));
             self.names.entry(person).or_insert_with(|| name.to_owned());
-            if self.own.insert(person, claim).is_none() || !repeats {
+            self.own.insert(person, claim);
+            if !repeats {
                 batch.put(format!("{RECORD}{person:016x}"), &claim);
             }
             self.touch(slice, person);
@@ -115,6 +116,11 @@ impl Handover {
             );
         }
         changed.iter().filter_map(|person| self.names.get(person).cloned()).collect()
+    }
+
+    /// Whether this agent has a claim on the person that none has beaten.
+    pub fn has_claimed(&self, slice: &Slice, name: &str) -> bool {
+        self.own.contains_key(&pseudonym(slice, name))
     }
 
     /// Whether another agent has seen the person since `time`.

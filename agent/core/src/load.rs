@@ -225,7 +225,7 @@ impl Core {
         for (name, known) in respelt.filter(|(name, known)| name != known).collect::<Vec<_>>() {
             let (id, batch) = (Person::id(&name), &mut self.outbox.batch);
             let Some((sighting, amended)) = self.presence.leave(&name, batch) else { continue };
-            self.presence.enter(known, sighting, batch);
+            self.presence.enter(known, sighting, false, batch);
             amended.into_iter().for_each(|(key, value)| self.presence.amend(known, &key, Some(value), batch));
             self.reactions.forget(&id, batch, |_| true);
             self.doubts.end(

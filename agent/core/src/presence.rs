@@ -76,15 +76,11 @@ impl Presence {
         self.names.get(id).map(String::as_str)
     }
 
-    /// Takes a sighting. One that only repeats a source's last is not stored, so sitting still writes nothing.
-    pub fn enter(&mut self, name: &str, mut sighting: Sighting, batch: &mut Batch) {
+    /// Takes a sighting. One that only `repeats` is not stored, so sitting still writes nothing.
+    pub fn enter(&mut self, name: &str, mut sighting: Sighting, repeats: bool, batch: &mut Batch) {
         let before = self.people.get(name).filter(|old| old.place == sighting.place);
         sighting.since = sighting.since.or(before.map(|old| old.since.unwrap_or(old.time)));
-        let repeats = |old: &Sighting| {
-            (&old.source, old.undated, old.uncounted)
-                == (&sighting.source, sighting.undated, sighting.uncounted)
-        };
-        if sighting.source.is_none() || !before.is_some_and(repeats) {
+        if !repeats {
             batch.put(format!("{PERSON}{name}"), &sighting);
         }
         if self.people.insert(name.to_owned(), sighting).is_none() {

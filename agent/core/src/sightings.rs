@@ -4,12 +4,16 @@ use anyhow::{Result, ensure};
 use bifrost_bigraph::Edit;
 use bifrost_rules::Doubt;
 use bifrost_topology::Person;
+use jiff::SignedDuration;
 
 use crate::doubt::Cause;
 use crate::heads::Change;
 use crate::location::Subject;
 use crate::presence::{MAX_PEOPLE, Sighting};
 use crate::state::Core;
+
+/// A source that watches all the time tells of someone who sits still more often than this.
+const UNBROKEN: SignedDuration = SignedDuration::from_secs(60);
 
 impl Core {
     /// Records that someone is in a place. Unless that is `confirmed`, they may have left since.
@@ -26,9 +30,10 @@ impl Core {
         sighting.undated = self.is_undated(name);
         // A phone on a desk goes on being seen, and says nothing against a count that is still short.
         sighting.uncounted = was_uncounted && !has_moved && self.heads.doubts(&self.facts, &place);
+        let repeats = self.only_repeats(name, &sighting);
         let batch = &mut self.outbox.batch;
-        self.handover.claim(&self.slice, name, sighting.time, !has_moved && sighting.source.is_some(), batch);
-        self.presence.enter(name, sighting, batch);
+        self.handover.claim(&self.slice, name, sighting.time, repeats, batch);
+        self.presence.enter(name, sighting, repeats, batch);
         self.heads.track(&self.facts, name, from, Some(&place));
         // Where they are now outranks where a rule put them.
         self.reactions.forget(&id, batch, |edit| {
@@ -53,6 +58,20 @@ impl Core {
             if has_moved { Change::Arrival(&place) } else { Change::Other },
         );
         Ok(())
+    }
+
+    /// Whether a restart may forget this sighting, and go back to the one before.
+    ///
+    /// An unauthorised person who went unseen for a while may have been elsewhere, behind a partition. After a
+    /// restart, that claim would take them out of a room that they are in.
+    fn only_repeats(&self, name: &str, new: &Sighting) -> bool {
+        let Some(old) = self.people().get(name).filter(|_| new.source.is_some()) else { return false };
+        let is_same =
+            (&old.place, &old.source, old.undated, old.uncounted) == (&new.place, &new.source, new.undated, new.uncounted);
+        let is_safe = || {
+            new.time.duration_since(old.time) <= UNBROKEN || self.presence.is_authorized(&self.slice, name, self.now)
+        };
+        is_same && (!self.slice.people.contains_key(name) || self.handover.has_claimed(&self.slice, name) && is_safe())
     }
 
     /// Keeps the sources from bringing back what is taken off the record, until they see it again.
