@@ -128,13 +128,31 @@ impl Core {
             Err(faults) => return self.fail(format!("the new topology does not load here: {faults}")),
         };
         tracing::info!("running a new version of the topology");
-        self.slice = lean;
+        let before = std::mem::replace(&mut self.slice, lean);
         self.views.configure(&self.slice);
         self.facts.replace(base.into(), &self.facts.edits(), &mut self.outbox.batch);
         self.tracker.iter_mut().for_each(|tracker| tracker.configure(&slice, self.facts.base().clone()));
         self.outbox.ready.push_back(Output::Configure(slice.into()));
         self.rebuild(program, self.engine.memory());
+        self.claim_former_strangers(&before);
         self.follow_tracker();
+    }
+
+    /// Someone who is given a record while they are here is handed over from then on. Otherwise they would
+    /// still make a quorum here after walking to another room.
+    fn claim_former_strangers(&mut self, before: &Slice) {
+        let is_new = |name: &String| self.slice.people.contains_key(name) && !before.people.contains_key(name);
+        let former = self.people().iter().filter(|(name, _)| is_new(name));
+        let (former, mut moved) = (Vec::from_iter(former.map(|(name, at)| (name.clone(), at.clone()))), Vec::new());
+        for (name, sighting) in former {
+            if !self.handover.is_superseded(&self.slice, &name, sighting.time) {
+                self.handover.claim(&self.slice, &name, sighting.time, false, &mut self.outbox.batch);
+                self.presence.enter(&name, sighting, false, &mut self.outbox.batch);
+            } else if !sighting.undated {
+                moved.push(name);
+            }
+        }
+        self.depart(&moved);
     }
 
     /// The declared facts, for [`Self::restore`].
