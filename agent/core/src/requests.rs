@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bifrost_bigraph::{Edit, Graph, NodeId, Type, Value, spatial_name};
-use bifrost_rules::{Lifetime, Outcome};
+use bifrost_rules::{Doubt, Lifetime, Outcome};
 use bifrost_source::nearest;
 use bifrost_sync::limits::SHARED_VALUE;
 use bifrost_topology::view::{Origin, net_id};
@@ -10,9 +10,10 @@ use bifrost_topology::{OuterKind, Person};
 use jiff::Timestamp;
 
 use crate::audit::Crossing;
+use crate::doubt::Cause;
 use crate::location::Subject;
 use crate::output::Output;
-use crate::presence::{EXPIRES, Sighting};
+use crate::presence::{AUTHORIZED, EXPIRES, Sighting};
 use crate::report::{Movement, Settings};
 use crate::state::Core;
 use crate::views::is_shareable;
@@ -172,13 +173,28 @@ impl Core {
         let recorded =
             |key: &str| self.slice.people.get(self.presence.name_of(&id)?)?.props.get(key).cloned();
         let given = |key: &str| own(self.facts.base(), key).or_else(|| recorded(key));
-        let edits: Vec<Edit> =
+        let mut edits: Vec<Edit> =
             values.iter().map(|(key, value)| set(key, value.clone().or_else(|| given(key)))).collect();
         let undo = values
             .iter()
             .map(|(key, _)| set(key, own(self.facts.graph(), key).or_else(|| given(key))))
             .collect();
-        let outcome = self.engine.submit(&edits, Lifetime::Declared, self.now)?;
+        let person = self.presence.name_of(&id).map(str::to_owned);
+        let after = |key: &str| match values.iter().rfind(|(it, _)| it == key) {
+            Some((_, value)) => value.clone().or_else(|| recorded(key)),
+            None => self.presence.given(&self.slice, person.as_ref()?, key).cloned(),
+        };
+        // The rules must not take them for authorised even for an instant, or a `linger` would begin.
+        if let (Some(_), Some(Value::Bool(true)), Some(Value::Time(end))) = (&person, after(AUTHORIZED), after(EXPIRES)) {
+            if end <= self.now {
+                edits.push(set(AUTHORIZED, Some(false.into())));
+            } else if !self.trusts_clock() {
+                self.doubt(Doubt::Reading(id.as_str().into(), AUTHORIZED.into()), Cause::Clock, true);
+                self.observe(&[]);
+            }
+        }
+        let outcome = self.engine.submit(&edits, Lifetime::Declared, self.now);
+        let outcome = outcome.inspect_err(|_| self.amend(&id, &[], Outcome::default()))?;
         self.amend(&id, &values, outcome);
         Ok(Pending { id, values, shared, undo })
     }
