@@ -108,7 +108,13 @@ impl Core {
         if device.is_none() {
             self.reactions.forget(&id, &mut self.outbox.batch, |_| true);
         }
-        let (before, edits) = self.devices.notice(self.engine.graph(), &self.slice, mac, device);
+        let (before, mut edits) = self.devices.notice(self.engine.graph(), &self.slice, mac, device);
+        if edits.iter().any(|edit| matches!(edit, Edit::Add(_))) {
+            // A new label makes a new node. It keeps its properties, such as its `owner`, and nothing else.
+            let is_property = |edit: &Edit| matches!(edit, Edit::Set { .. }) && edit.id() == id;
+            self.reactions.forget(&id, &mut self.outbox.batch, |edit| !is_property(edit));
+            edits.extend(self.reactions.of(&id).iter().cloned());
+        }
         // A declared device's addresses are no part of the graph.
         for declared in declared.into_iter().chain(before.and_then(|device| device.declared)) {
             self.names.refresh(&declared);

@@ -74,6 +74,10 @@ impl Reactions {
             .any(|edit| matches!(edit, Edit::Remove { id } if id == owner))
     }
 
+    pub fn of(&self, owner: &str) -> &[Edit] {
+        self.edits.get(owner).map_or(&[], Vec::as_slice)
+    }
+
     pub fn all(&self) -> impl Iterator<Item = Edit> {
         self.edits.values().flatten().cloned()
     }
