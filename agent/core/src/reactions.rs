@@ -2,7 +2,7 @@
 //!
 //! Their nodes are made afresh for each new topology and after a restart, and these edits are then made again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bifrost_bigraph::Edit;
 
@@ -16,6 +16,8 @@ pub struct Reactions {
     edits: BTreeMap<String, Vec<Edit>>,
     /// For each node that one of them added, or moved into such an owner, that owner's id.
     owners: BTreeMap<String, String>,
+    /// The owners that have a record in the store. A discovered device has none, since a restart forgets it.
+    stored: BTreeSet<String>,
 }
 
 impl Reactions {
@@ -23,7 +25,7 @@ impl Reactions {
         let edits: BTreeMap<String, Vec<Edit>> = read_under(records, RECORD)?;
         let all = edits.iter().flat_map(|(owner, edits)| edits.iter().map(move |edit| (edit.id(), owner)));
         let owners = all.filter(|(id, owner)| id != owner).map(|(id, owner)| (id.to_owned(), owner.clone()));
-        Ok(Self { owners: owners.collect(), edits })
+        Ok(Self { owners: owners.collect(), stored: edits.keys().cloned().collect(), edits })
     }
 
     /// The owner that an edit belongs to. `is_owner` tells the ids of people and discovered devices.
@@ -48,7 +50,10 @@ impl Reactions {
             edits.push(edit.clone());
             self.owners.extend((edit.id() != owner).then(|| (edit.id().to_owned(), owner.to_owned())));
         }
-        batch.into_iter().for_each(|batch| batch.put(format!("{RECORD}{owner}"), edits));
+        if let Some(batch) = batch {
+            batch.put(format!("{RECORD}{owner}"), edits);
+            self.stored.insert(owner.to_owned());
+        }
     }
 
     /// Forgets those of an owner's edits that `ends` picks.
@@ -59,8 +64,10 @@ impl Reactions {
         }
         if edits.is_empty() {
             self.edits.remove(owner);
-            batch.remove(format!("{RECORD}{owner}"));
-        } else {
+            if self.stored.remove(owner) {
+                batch.remove(format!("{RECORD}{owner}"));
+            }
+        } else if self.stored.contains(owner) {
             batch.put(format!("{RECORD}{owner}"), edits);
         }
     }
