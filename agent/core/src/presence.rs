@@ -143,7 +143,7 @@ impl Presence {
 
     /// Sets the timer for someone's `expires`. Gives what `authorized` must be if that has, or had, a say in it.
     pub fn watch_expiry(&mut self, slice: &Slice, name: &str, now: Timestamp) -> Option<bool> {
-        let end = self.end_of_authority(slice, name);
+        let end = self.end_of_authority(slice, name).filter(|_| self.people.contains_key(name));
         self.set_end(name, end.filter(|end| now < *end));
         match end.is_some_and(|end| end <= now) {
             true => {
