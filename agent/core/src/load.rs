@@ -141,9 +141,11 @@ impl Core {
     /// Someone who is given a record while they are here is handed over from then on. Otherwise they would
     /// still make a quorum here after walking to another room.
     fn claim_former_strangers(&mut self, before: &Slice) {
-        let is_new = |name: &String| self.slice.people.contains_key(name) && !before.people.contains_key(name);
+        let is_new =
+            |name: &String| self.slice.people.contains_key(name) && !before.people.contains_key(name);
         let former = self.people().iter().filter(|(name, _)| is_new(name));
-        let (former, mut moved) = (Vec::from_iter(former.map(|(name, at)| (name.clone(), at.clone()))), Vec::new());
+        let (former, mut moved) =
+            (Vec::from_iter(former.map(|(name, at)| (name.clone(), at.clone()))), Vec::new());
         for (name, sighting) in former {
             if !self.handover.is_superseded(&self.slice, &name, sighting.time) {
                 self.handover.claim(&self.slice, &name, sighting.time, false, &mut self.outbox.batch);

@@ -185,7 +185,9 @@ impl Core {
             None => self.presence.given(&self.slice, person.as_ref()?, key).cloned(),
         };
         // The rules must not take them for authorised even for an instant, or a `linger` would begin.
-        if let (Some(_), Some(Value::Bool(true)), Some(Value::Time(end))) = (&person, after(AUTHORIZED), after(EXPIRES)) {
+        if let (Some(_), Some(Value::Bool(true)), Some(Value::Time(end))) =
+            (&person, after(AUTHORIZED), after(EXPIRES))
+        {
             if end <= self.now {
                 edits.push(set(AUTHORIZED, Some(false.into())));
             } else if !self.trusts_clock() {

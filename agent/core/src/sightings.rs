@@ -66,12 +66,15 @@ impl Core {
     /// restart, that claim would take them out of a room that they are in.
     fn only_repeats(&self, name: &str, new: &Sighting) -> bool {
         let Some(old) = self.people().get(name).filter(|_| new.source.is_some()) else { return false };
-        let is_same =
-            (&old.place, &old.source, old.undated, old.uncounted) == (&new.place, &new.source, new.undated, new.uncounted);
+        let is_same = (&old.place, &old.source, old.undated, old.uncounted)
+            == (&new.place, &new.source, new.undated, new.uncounted);
         let is_safe = || {
-            new.time.duration_since(old.time) <= UNBROKEN || self.presence.is_authorized(&self.slice, name, self.now)
+            new.time.duration_since(old.time) <= UNBROKEN
+                || self.presence.is_authorized(&self.slice, name, self.now)
         };
-        is_same && (!self.slice.people.contains_key(name) || self.handover.has_claimed(&self.slice, name) && is_safe())
+        is_same
+            && (!self.slice.people.contains_key(name)
+                || self.handover.has_claimed(&self.slice, name) && is_safe())
     }
 
     /// Keeps the sources from bringing back what is taken off the record, until they see it again.

@@ -80,7 +80,8 @@ impl Views {
         let Some(id) = view::member_id(slice, outer, member).filter(|_| shows) else { return Vec::new() };
         let view = self.view(&outer.name, member);
         // A member whose topology is older or newer may count nobody, which is not a count of nobody.
-        let counts_people = outer.shows.iter().any(|it| matches!(it, Show::Count { control } if control == "Person"));
+        let counts_people =
+            outer.shows.iter().any(|it| matches!(it, Show::Count { control } if control == "Person"));
         let lacks_count = |view: &View| counts_people && !view.counts.contains_key("Person");
         let unsure = view.is_some_and(|view| view.in_doubt || !view::fits(view) || lacks_count(view));
         if outer.kind == OuterKind::Peering {

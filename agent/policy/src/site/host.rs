@@ -53,6 +53,8 @@ pub struct Asked {
     /// Its writes to shared properties: the outer name, the key and the value.
     pub shared: Vec<(String, String, Option<Vec<u8>>)>,
     pub alarms: Vec<Alarm>,
+    /// Every output, if they are recorded.
+    pub outputs: Vec<Output>,
 }
 
 impl Host {
@@ -81,7 +83,7 @@ impl Host {
     }
 
     /// Carries out what the core asks of its own machine. Every resource works at once, and so does the disk.
-    pub fn carry_out(&mut self, now: Timestamp) -> Asked {
+    pub fn carry_out(&mut self, records: bool, now: Timestamp) -> Asked {
         let mut asked = Asked::default();
         let Some(run) = &mut self.run else { return asked };
         let healthy = run.core.warnings().is_empty();
@@ -89,7 +91,10 @@ impl Host {
             run.core.handle(Input::Health(healthy), now);
         }
         while let Some(output) = run.core.poll_output() {
+            asked.outputs.extend(records.then(|| output.clone()));
             match output {
+                // A view ends with its outer name, or it would show stale entries if that came back.
+                Output::Configure(slice) => run.shown.retain(|outer, _| slice.outer(outer).is_some()),
                 Output::Want(resource) => {
                     drop(Rc::make_mut(&mut run.resources).insert(resource.key(), resource))
                 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 
-use bifrost_core::{Core, Input, Location};
+use bifrost_core::{Core, Input, Location, Output};
 use bifrost_rules::{Alarm, AlarmKind};
 use bifrost_topology::OuterKind;
 use jiff::Timestamp;
@@ -23,6 +23,8 @@ pub struct Link {
     pub now: Timestamp,
     /// The alarms raised since the caller last cleared them, each with its agent.
     pub raised: Vec<(usize, Alarm)>,
+    /// The outputs of each event, with its agent. None unless they are recorded.
+    pub journal: Option<Vec<(usize, Vec<Output>)>>,
     /// The agents that may have outputs.
     busy: VecDeque<usize>,
     /// How many writes to shared properties there have been. The later of two wins.
@@ -33,7 +35,15 @@ impl Link {
     /// With no agent running.
     pub fn new(layout: &Rc<Layout>, now: Timestamp) -> Self {
         let hosts = vec![Rc::new(Host::new(layout.clone())); layout.slices.len()];
-        Self { hosts, faults: Faults::default(), now, raised: Vec::new(), busy: VecDeque::new(), writes: 0 }
+        Self {
+            hosts,
+            faults: Faults::default(),
+            now,
+            raised: Vec::new(),
+            journal: None,
+            busy: VecDeque::new(),
+            writes: 0,
+        }
     }
 
     pub fn run(&self, agent: usize) -> Option<&Run> {
@@ -67,7 +77,10 @@ impl Link {
     pub fn settle(&mut self) {
         let mut budget = None;
         while let Some(author) = self.busy.pop_front() {
-            let asked = Rc::make_mut(&mut self.hosts[author]).carry_out(self.now);
+            let asked = Rc::make_mut(&mut self.hosts[author]).carry_out(self.journal.is_some(), self.now);
+            if let Some(journal) = &mut self.journal {
+                journal.push((author, asked.outputs));
+            }
             self.raised.extend(asked.alarms.into_iter().map(|alarm| (author, alarm)));
             for (outer, key, value) in asked.shared {
                 self.writes += 1;

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use bifrost_bigraph::Graph;
-use bifrost_core::{Core, Input, Key, Records, Resource};
+use bifrost_core::{Core, Input, Key, Output, Records, Resource};
 use bifrost_rules::{Alarm, Effect, Rejected, Why};
 use jiff::{SignedDuration, Timestamp};
 
@@ -43,6 +43,18 @@ impl VirtualSite {
     ) -> Result<Self, Failure> {
         let mut site = Self { link: Link::new(&layout, now), layout, sighted: now };
         site.boot(&agents).map(|()| site)
+    }
+
+    /// Like [`start`](Self::start), but keeps every output for [`take_outputs`](Self::take_outputs).
+    pub fn start_recording(layout: Rc<Layout>, now: Timestamp) -> Result<Self, Failure> {
+        let mut site = Self::start_some(layout, now, BTreeSet::new())?;
+        site.link.journal = Some(Vec::new());
+        site.boot(&(0..site.layout.slices.len()).collect()).map(|()| site)
+    }
+
+    /// The outputs since the last call, in order: for each event, the agent and all that its core gave out.
+    pub fn take_outputs(&mut self) -> Vec<(usize, Vec<Output>)> {
+        self.link.journal.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     /// An agent's core, unless it is down.
