@@ -2,6 +2,8 @@
 //!
 //! `BIFROST_CHAOS_SEED` and `BIFROST_CHAOS_STEPS` choose another run. A seed fixes the faults, not their timing.
 
+mod equipment;
+mod office;
 mod probes;
 
 use std::collections::BTreeSet;
