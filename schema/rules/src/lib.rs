@@ -10,6 +10,7 @@ mod engine;
 mod faults;
 mod limits;
 mod matcher;
+mod memory;
 mod operator;
 mod outcome;
 mod pattern;
@@ -21,8 +22,9 @@ mod syntax;
 
 pub use doubt::Doubt;
 pub use effect::{Action, Effect, Named};
-pub use engine::{Engine, Memory, Progress, Restart, UnknownRule, Why};
+pub use engine::{Engine, Progress, Restart, UnknownRule, Why};
 pub use limits::MAX_FILE_BYTES;
+pub use memory::Memory;
 pub use outcome::{Alarm, AlarmKind, Lifetime, Outcome, Rejected};
 pub use pattern::{Pattern, TooMuchWork};
 pub use program::{COMPLETE, Context, DOUBT, Declared, Program, Shown};

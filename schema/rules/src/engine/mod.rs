@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 use bifrost_bigraph::{Edit, Graph, NodeId};
 use jiff::Timestamp;
-pub use memory::{Memory, Restart};
+pub use memory::Restart;
 pub use progress::Progress;
 use rustc_hash::{FxHashMap, FxHashSet};
 use undo_map::UndoMap;

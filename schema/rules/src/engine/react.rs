@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use bifrost_bigraph::{Edit, NodeId};
-use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use super::Engine;
 use super::settle::Did;
 use super::state::Phase;
 use crate::matcher::MatchKey;
+use crate::memory::Undo;
 use crate::rule::Rule;
 use crate::{Action, AlarmKind, Effect, Lifetime};
 
@@ -19,18 +19,6 @@ pub(super) struct Owned {
     pub place: SmolStr,
     pub actions: Vec<Action>,
     pub undo: Vec<Undo>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Undo {
-    Remove(SmolStr),
-    /// Unless someone has written there since.
-    Revert {
-        wrote: Box<Edit>,
-        was: Edit,
-    },
-    Rebuild(Vec<Edit>),
 }
 
 impl Engine {

@@ -9,8 +9,8 @@ use super::Engine;
 use super::cells::{Cell, Content, Link};
 use super::edits::Origin;
 use super::hiding::Hidden;
-use super::react::Undo;
 use crate::matcher::{MatchKey, Slot, Slots, View, is_a, upwards};
+use crate::memory::Undo;
 use crate::rule::{Expr, LinkTo, Rule, Step};
 use crate::{Action, RuleKind};
 
