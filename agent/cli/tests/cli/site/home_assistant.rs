@@ -295,10 +295,13 @@ fn real_home_assistant(house: &House, flags: &[&str]) -> impl FnMut(Value) -> St
     assert!(Command::new(&script).arg("install").status().unwrap().success());
     let mut assistant = house.bed.spawn(HQ, &[&[script.to_str().unwrap(), "live"], flags].concat());
     let mut answers = BufReader::new(assistant.stdout.take().unwrap()).lines();
-    move |states| {
+    let mut set = move |states: Value| -> States {
         writeln!(assistant.stdin.as_mut().unwrap(), "{states}").unwrap();
         serde_json::from_str(&answers.next().expect("Home Assistant has ended").unwrap()).unwrap()
-    }
+    };
+    // It answers once it has started, which on a loaded machine takes longer than any wait.
+    set(json!({}));
+    set
 }
 
 #[test]
