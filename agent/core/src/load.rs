@@ -282,7 +282,14 @@ impl Core {
         }
         let stands =
             |id: &str, cause: &Cause| standing.iter().any(|it| (it.0.as_str(), &it.1) == (id, cause));
-        self.doubts.end(|doubt, cause| matches!(doubt, Doubt::Place(id) if !stands(id, cause)), self.now);
+        let is_over = |doubt: &Doubt, cause: &Cause| match (doubt, cause) {
+            (Doubt::Place(id), _) => !stands(id, cause),
+            (Doubt::Reading(..), Cause::Child(_) | Cause::Peer(_)) => {
+                standing.iter().all(|it| it.1 != *cause)
+            }
+            _ => false,
+        };
+        self.doubts.end(is_over, self.now);
         standing.into_iter().for_each(|(id, cause)| self.doubt(Doubt::Place(id.into()), cause, true));
     }
 }

@@ -2,10 +2,11 @@
 
 use bifrost_rules::Doubt;
 use bifrost_sync::Entries;
-use bifrost_topology::OuterKind;
+use bifrost_topology::{Outer, OuterKind, view};
 
 use crate::apertures;
 use crate::audit::Crossing;
+use crate::doubt::Cause;
 use crate::report::News;
 use crate::state::Core;
 
@@ -51,6 +52,7 @@ impl Core {
         for (id, cause, stands) in self.views.doubts(&slice, outer, member) {
             self.doubt(Doubt::Place(id.into()), cause, stands);
         }
+        self.doubt_withheld(outer, member);
         let edits = self.views.mount(self.graph(), &slice, &outer.name, member);
         if let Err(cause) = self.try_to_observe(&edits) {
             match self.views.discard(&outer.name, member, cause.to_string()) {
@@ -58,6 +60,23 @@ impl Core {
                 false => self.fail(format!("the view of {member} could not be removed: {cause}")),
             }
         }
+    }
+
+    fn doubt_withheld(&mut self, outer: &Outer, member: &str) {
+        let Some(top) = view::member_id(&self.slice, outer, member) else { return };
+        let withheld = self.views.withheld(&self.slice, outer, member);
+        let far = match outer.kind {
+            OuterKind::Peering => Cause::Peer(member.to_owned()),
+            _ => Cause::Child(member.to_owned()),
+        };
+        let is_over = |doubt: &Doubt, cause: &Cause| {
+            matches!(doubt, Doubt::Reading(id, key)
+                if *cause == far && id.starts_with(&top) && !withheld.contains(&(id.to_string(), key.to_string())))
+        };
+        self.doubts.end(is_over, self.now);
+        withheld
+            .into_iter()
+            .for_each(|(id, key)| self.doubt(Doubt::Reading(id.into(), key.into()), far.clone(), true));
     }
 
     pub(crate) fn on_tunnel(&mut self, outer: String, member: String, open: bool) {

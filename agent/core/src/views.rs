@@ -100,6 +100,26 @@ impl Views {
         doubts.chain(is_counted.then_some(away)).collect()
     }
 
+    /// The properties that a member in doubt should show and does not, by the id of the mounted node and the key.
+    ///
+    /// It withholds a reading that it does not know, which must not then read as the default here.
+    pub fn withheld(&self, slice: &Slice, outer: &Outer, member: &str) -> BTreeSet<(String, String)> {
+        let view = self.view(&outer.name, member).filter(|view| view.in_doubt);
+        let Some((view, top)) = view.zip(view::member_id(slice, outer, member)) else {
+            return BTreeSet::new();
+        };
+        let mut withheld = BTreeSet::new();
+        for (id, node) in view.nodes.iter().take(view::MAX_NODES) {
+            for show in &outer.shows {
+                let Show::Nodes { control, props } = show else { continue };
+                let missing =
+                    props.iter().filter(|key| *control == node.control && !node.props.contains_key(*key));
+                withheld.extend(missing.map(|key| (format!("{top}#{id}"), key.clone())));
+            }
+        }
+        withheld
+    }
+
     pub fn set_live(&mut self, outer: &str, member: &str, live: bool) {
         let seat = (outer.to_owned(), member.to_owned());
         if live {

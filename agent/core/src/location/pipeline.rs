@@ -38,9 +38,18 @@ pub struct Pipeline {
     feeds: BTreeMap<String, Feed>,
     people: BTreeMap<String, Whereabouts>,
     strangers: usize,
-    /// What may have changed since the last poll: the liveness of sources, people, and sources' counted places.
-    touched: (BTreeSet<String>, BTreeSet<String>, BTreeSet<(String, String)>),
+    touched: Touched,
     batch: Batch,
+}
+
+/// What may have changed since the last poll.
+#[derive(Clone, Default)]
+struct Touched {
+    /// The sources whose liveness may have.
+    feeds: BTreeSet<String>,
+    people: BTreeSet<String>,
+    /// A source, and the id of a place that it counts.
+    counts: BTreeSet<(String, String)>,
 }
 
 /// What a pipeline stored in an earlier run.
@@ -159,7 +168,7 @@ impl Pipeline {
                 is_unauthorised || source.people.values().any(|known| known == person)
             });
         }
-        self.touched.1 = self.people.keys().cloned().collect();
+        self.touched.people = self.people.keys().cloned().collect();
     }
 
     /// Notes whether a source's messages have a way in. While they have none, any might be missed.
@@ -167,7 +176,7 @@ impl Pipeline {
         if let Some(feed) = self.feeds.get_mut(name).filter(|feed| feed.open.is_some() != open) {
             feed.open = open.then_some(now);
             feed.pulses.retain(|_, _| open);
-            self.touched.0.insert(name.to_owned());
+            self.touched.feeds.insert(name.to_owned());
         }
     }
 
@@ -207,7 +216,7 @@ impl Pipeline {
                     Some(sensor) => drop(feed.pulses.remove(&sensor)),
                     None => feed.pulses.clear(),
                 }
-                self.touched.0.insert(name.to_owned());
+                self.touched.feeds.insert(name.to_owned());
                 return Err(refusal);
             }
             other => other?,
@@ -234,7 +243,7 @@ impl Pipeline {
             let is_same_agent =
                 |one: &str, other: &str| self.places.agent_of(one) == self.places.agent_of(other);
             if !online || feed.pulses.len() == 1 || !feed.has_silent_beside(&pulse, is_same_agent) {
-                self.touched.0.insert(name.to_owned());
+                self.touched.feeds.insert(name.to_owned());
             }
         }
         if let Observation::Fix { id, .. } | Observation::Crossing { id, .. } = &observation
@@ -328,7 +337,7 @@ impl Pipeline {
         let on =
             Occasion { places, name, source, person: &person, time, sent, credible: credible && !is_stale };
         self.strangers += usize::from(person.starts_with(STRANGER) && !self.people.contains_key(&person));
-        self.touched.1.insert(person.clone());
+        self.touched.people.insert(person.clone());
         let whereabouts = self.people.entry(person.clone()).or_default();
         if let Observation::Fix { fix, .. } = observation
             && whereabouts.stays_in_region(fix, &on)
@@ -400,7 +409,7 @@ impl Pipeline {
         (counter.heads, counter.newest) = (heads, if credible { time } else { counter.newest });
         feed.counts.insert(sensor.to_owned(), counter);
         feed.has_known = true;
-        self.touched.2.insert((name.to_owned(), place));
+        self.touched.counts.insert((name.to_owned(), place));
         Ok(())
     }
 
@@ -414,7 +423,7 @@ impl Pipeline {
                 let is_retained = self.feeds.get(name).is_some_and(|it| it.source.kind == Kind::OwnTracks);
                 if let Some(whereabouts) = self.people.get_mut(person) {
                     whereabouts.clear(name, until, at, is_retained, &self.places);
-                    self.touched.1.insert(person.clone());
+                    self.touched.people.insert(person.clone());
                 }
             }
             Subject::Count(place) => {
@@ -430,7 +439,7 @@ impl Pipeline {
                         self.batch.remove(format!("{COUNTER}{name}/{sensor}"));
                     }
                 }
-                self.touched.2.insert((name.clone(), place.clone()));
+                self.touched.counts.insert((name.clone(), place.clone()));
             }
         }
     }
@@ -440,7 +449,7 @@ impl Pipeline {
         for (name, feed) in self.feeds.iter_mut().filter(|(_, feed)| feed.source.kind != Kind::Espresense) {
             let count = feed.pulses.len();
             feed.pulses.retain(|_, pulse| now.duration_since(pulse.last) <= feed.source.heartbeat);
-            self.touched.0.extend((feed.pulses.len() != count).then(|| name.clone()));
+            self.touched.feeds.extend((feed.pulses.len() != count).then(|| name.clone()));
         }
         for (person, whereabouts) in &mut self.people {
             for (name, track) in &mut whereabouts.tracks {
@@ -451,7 +460,7 @@ impl Pipeline {
                         && (!is_visitor(person, claim.place, &feed.source, &self.places)
                             || feed.watching_since(self.places.graph.id(claim.place)).is_some_and(has_lapsed))
                 });
-                self.touched.1.extend(lapsed.map(|_| person.clone()));
+                self.touched.people.extend(lapsed.map(|_| person.clone()));
             }
         }
     }
@@ -469,7 +478,8 @@ impl Pipeline {
 
     /// What may have changed since the last call. What a restart must not forget of it goes into `batch`.
     pub fn poll(&mut self, batch: &mut Batch) -> Vec<Change> {
-        let ((feeds, people, counts), mut changes) = (std::mem::take(&mut self.touched), Vec::new());
+        let (Touched { feeds, people, counts }, mut changes) =
+            (std::mem::take(&mut self.touched), Vec::new());
         for name in feeds {
             changes.extend(self.liveness(&name).into_iter().map(|entry| (name.clone(), entry)));
         }

@@ -95,3 +95,28 @@ fn a_state_from_before_home_assistant_restarted_never_comes_back() {
     site.handle(HALL, Input::Heard(Heard::Nothing));
     assert_eq!(site.reading(), None);
 }
+
+#[test]
+fn a_reading_that_a_child_does_not_know_is_not_the_default_at_its_parent() {
+    const CHILD: &str = "house/hall";
+    let text = "format = 1\ndomain = 'test.internal'\nrules = ['site.rules']\nplaces.house.agent = {}
+        [places.'house/hall']\ndevices.bolt.control = 'Bolt'\nagent.shows = ['Bolt{locked}']
+        agent.home_assistant.mqtt.url = 'mqtt://localhost'
+        agent.home_assistant.entities.'lock.front' = { path = 'house/hall/bolt', property = 'locked' }";
+    let rules = "control Bolt : Device { locked: bool = true; }
+        hold secured = Net.( any Bolt{locked = true} | ... );
+        hold alarm = Net.( any Bolt{locked = false} | ... ) even in doubt;";
+    let mut site = Site::of(text, rules, &["house", CHILD]);
+    let (outer, member) = (format!("tie:{CHILD}"), CHILD.to_owned());
+    site.handle("house", Input::Peer { outer: outer.clone(), member: member.clone(), live: true });
+    for state in ["unknown", "locked", "unavailable", "unlocked", "locked"] {
+        site.handle(
+            CHILD,
+            Input::Heard(Heard::State { entity: "lock.front".into(), state: state.into(), retained: false }),
+        );
+        let entries = site.agents[CHILD].core.shown(&outer).unwrap().clone();
+        site.handle("house", Input::View { outer: outer.clone(), member: member.clone(), entries });
+        let holds = ["secured", "alarm"].map(|rule| site.agents["house"].core.engine().holds(rule));
+        assert_eq!(holds, [state == "locked", state != "locked"], "{state}");
+    }
+}

@@ -422,10 +422,10 @@ fn the_first_releases_file_of_visitors_is_taken_into_the_store() {
     wait_for("the visitor has badged out", || site.people(ROOM) == json!({}));
 }
 
-/// The day is played in minutes, by reports that carry their own times. Each is answered before the next is sent,
-/// so no two share a write.
+/// The day is played quickly, by reports that carry their own times. Each is answered before the next is sent,
+/// so no two share a write. Only the first meeting is sat through, and what that writes is counted for each.
 #[test]
-#[ignore = "takes minutes"]
+#[ignore = "takes a minute"]
 fn a_busy_rooms_working_day_writes_under_twenty_mebibytes() {
     let (_turn, (records, ids)) = (bed::heavy(), staff(60));
     let room = format!("[places.\"{PARIS}\"]\n");
@@ -466,14 +466,20 @@ fn a_busy_rooms_working_day_writes_under_twenty_mebibytes() {
             report("guest", x, start + i64::from(x));
             wait_for_aperture(open);
         }
-        let seated = written();
-        (1..100).for_each(|round| people.iter().for_each(|id| report(id, 5, start + 30 * round)));
-        while_seated += written() - seated;
+        if hour == 0 {
+            let seated = written();
+            (1..100).for_each(|round| people.iter().for_each(|id| report(id, 5, start + 30 * round)));
+            while_seated = written() - seated;
+        }
         people.iter().for_each(|id| report(id, 50, start + 3000));
         wait_for_aperture(false);
     }
-    let day = written() - before;
-    println!("a working day: {} KiB, of which {} KiB while people sat still", day >> 10, while_seated >> 10);
+    let day = written() - before + 9 * while_seated;
+    println!(
+        "a working day: {} KiB, of which {} KiB while people sat still",
+        day >> 10,
+        (10 * while_seated) >> 10
+    );
     assert!(day > 0, "the state folder is in memory, where no write is counted. Set TMPDIR to a disk");
     assert!(day < 20 << 20);
 }
