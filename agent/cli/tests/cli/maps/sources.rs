@@ -405,6 +405,35 @@ fn a_visitor_behind_three_hundred_staff_and_a_crowd_of_idle_connections_outlasts
 }
 
 #[test]
+fn a_visitor_is_heard_while_the_disk_hangs_and_the_source_then_counts_as_silent() {
+    let doors = "[sources.doors]\nkind = 'badges'\nsensors.door = 'hq/board'\npeople.ada = '04A1'\nmqtt.url = 'mqtt://127.0.0.1'";
+    let Some(site) = bed::need(&["mosquitto", "mosquitto_pub"]).then(|| Site::up(doors)).flatten() else {
+        return;
+    };
+    site.put("broker.conf", "user root\nlog_dest none\nallow_anonymous true\nlistener 1883 127.0.0.1\n");
+    let state = |agent| site.0.host(agent).state.unwrap().display().to_string();
+    let _broker = site.0.spawn(ROOM, &["mosquitto", "-c", &format!("{}/broker.conf", state(HQ))]);
+    let sh = |script: &str| site.0.sh(ROOM, &format!("cd '{}' && {script}", state(ROOM)));
+    let badge = |body: Json| {
+        sh(&format!("mosquitto_pub -h 127.0.0.1 -q 1 -t bifrost/doors/door -m '{body}' || true"))
+    };
+    let is_alive = || site.0.json(ROOM, &["status"])["sources"][0]["alive"] == true;
+    let wait_until_heard = || wait_for("the reader is heard", || badge(json!({})).is_empty() && is_alive());
+    wait_until_heard();
+
+    // The thread that writes hangs at its next line of the audit log, which is about Ada.
+    sh("mkfifo pipe && ln -f pipe audit.log");
+    badge(json!({"id": "04a1"}));
+    site.wait_until_private(true);
+    badge(json!({"id": "ffff"}));
+    site.wait_until_private(false);
+    wait_for("status warns", || site.0.bifrost(ROOM, &["status"]).contains("its messages are not stored"));
+    assert!(!is_alive());
+    sh("rm audit.log && timeout 20 cat pipe");
+    wait_until_heard();
+}
+
+#[test]
 fn the_first_releases_file_of_visitors_is_taken_into_the_store() {
     let Some(site) = Site::up(&readers(ROOM)) else { return };
     site.0.stop(HQ);
