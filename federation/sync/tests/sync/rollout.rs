@@ -13,7 +13,8 @@ fn a_version_submitted_at_a_room_reaches_everybody_and_disturbs_nobody() {
     let slices = world.sites[0].slices();
     for id in world.running() {
         assert_eq!(world.endpoint(id).slice(), (1, &slices[&world.agents[id].member.place][..]));
-        assert_eq!(world.status(id).rollout, Rollout { version: 1, agents: 5, done: 5, waiting: Vec::new() });
+        let Rollout { version, agents, done, waiting, .. } = world.status(id).rollout;
+        assert_eq!((version, agents, done, waiting), (1, 5, 5, Vec::new()));
         assert_eq!(world.agents[id].told.departures, 0);
     }
     world.converge();
@@ -27,8 +28,8 @@ fn progress_names_who_is_offline_and_they_catch_up_from_a_parent_that_has_restar
     world.stop(ROOM_204);
     world.apply(LONDON);
     world.run(4 * SECOND);
-    let waiting = vec!["paris/room-204".into()];
-    assert_eq!(world.status(ROOM_101).rollout, Rollout { version: 1, agents: 5, done: 4, waiting });
+    let Rollout { version, agents, done, waiting, .. } = world.status(ROOM_101).rollout;
+    assert_eq!((version, agents, done, waiting), (1, 5, 4, vec!["paris/room-204".into()]));
 
     world.restart(PARIS);
     world.cut(&[PARIS, ROOM_204]);
