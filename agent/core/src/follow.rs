@@ -1,6 +1,6 @@
 //! Takes in what the rules made of an event, and notes what that touches. Nothing is given out from here.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bifrost_bigraph::Edit;
 use bifrost_rules::{Action, Doubt, Effect, Named, Outcome, Rejected};
@@ -71,12 +71,16 @@ impl Core {
             return;
         }
         let protecting = self.effects().filter(|effect| was_well && !self.engine.grants(effect));
-        let protecting: BTreeSet<Effect> = protecting.cloned().collect();
+        let protecting: BTreeMap<Effect, Vec<String>> =
+            protecting.map(|it| (it.clone(), self.engine.wanted_by(it))).collect();
         self.doubt(Doubt::Place(self.slice.node.as_str().into()), Cause::Fault, was_well);
         let (outcome, _) = self.tell_rules(&[]);
         // A lock that is shut "while nobody is here" must not open because nobody can tell any more.
-        self.effects.kept =
-            outcome.ended.iter().filter(|effect| protecting.contains(effect)).cloned().collect();
+        // But a rule that asks for `doubt = false` has ended for certain.
+        let may_hold = |effect: &&Effect| {
+            protecting.get(effect).into_iter().flatten().any(|rule| self.engine.may_match(rule))
+        };
+        self.effects.kept = outcome.ended.iter().filter(may_hold).cloned().collect();
         self.follow(outcome);
         self.reconsider_all();
     }

@@ -152,6 +152,8 @@ fn read(domain: &str, state: &str, key: &str, wanted: Option<Type>) -> Result<Va
 fn truth(domain: &str, state: &str, key: &str) -> Option<bool> {
     let (yes, no) = match domain {
         "lock" => ("locked", "unlocked locking unlocking open opening jammed"),
+        // It says whether it is open, which must not pass for locked.
+        "cover" | "valve" if key == "locked" => return None,
         "cover" | "valve" => ("open opening closing", "closed"),
         "alarm_control_panel" => (
             "armed_home armed_away armed_night armed_vacation armed_custom_bypass pending triggered",

@@ -88,7 +88,9 @@ impl Views {
             // A peer that is away shows nothing, which rules see in `complete`.
             return vec![(id, Cause::Peer(member.to_owned()), unsure)];
         }
-        let is_counted = outer.shows.iter().any(|show| matches!(show, Show::Count { .. }));
+        // People who are shown by name are in this agent's own count too.
+        let is_counted =
+            outer.shows.iter().any(|show| matches!(show, Show::Count { .. }) || show.control() == "Person");
         let causes = [
             (Cause::Child(member.to_owned()), unsure),
             (Cause::Unreachable(member.to_owned()), view.is_none()),

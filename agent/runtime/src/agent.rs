@@ -65,8 +65,6 @@ pub struct Agent {
     core: Core,
     /// Numbers the events, for the log.
     events: u64,
-    /// Whether the store of facts had gone from a state folder that was in use.
-    lost_facts: bool,
     healthy: bool,
     /// Whether a member has become live since the event loop last asked.
     new_peer: bool,
@@ -125,10 +123,20 @@ impl Agent {
             // The core warns of one that it cannot make sense of.
             read => Some(read.unwrap_or_default()),
         };
-        let sensors =
-            Sensors { legacy, has_forgotten: false, real_time: story.as_ref().map(|_| federation.now()) };
+        let sensors = Sensors {
+            legacy,
+            has_forgotten: lost_facts,
+            real_time: story.as_ref().map(|_| federation.now()),
+        };
         let (mut core, identity, store) = start_core(slice, clock, &path, store, &records, &sensors)?;
         core.handle(Input::Degraded { part: "mesh.redb".to_owned(), fault: federation.degraded() }, clock.0);
+        let fault = lost_facts.then(|| {
+            Warning::new(
+                "facts.redb was missing, so edits and sightings from before this start are lost",
+                "`bifrost restore` a backup and check who is here, then restart the agent",
+            )
+        });
+        core.handle(Input::Degraded { part: "lost facts".to_owned(), fault }, clock.0);
         let Some(Output::Configure(slice)) = core.poll_output() else { bail!("the core gave no slice") };
 
         federation.set_degraded(store.is_err());
@@ -152,7 +160,6 @@ impl Agent {
             location: Location::start(&slice, &state, inbox.sender(Self::on_location))?,
             core,
             events: 0,
-            lost_facts,
             healthy: true,
             new_peer: false,
             snapshot: None,
@@ -396,14 +403,8 @@ impl Agent {
             .disk
             .failure()
             .map(|cause| Warning::new(cause, "until then, changes are in force but not stored"));
-        let lost = self.lost_facts.then(|| {
-            Warning::new(
-                "facts.redb was missing, so edits and sightings from before this start are lost",
-                "`bifrost restore` a backup and check who is here, then restart the agent",
-            )
-        });
         let mesh = self.federation.status();
-        (disk.into_iter().chain(lost).chain(self.core.warnings()).chain(mesh.warnings))
+        (disk.into_iter().chain(self.core.warnings()).chain(mesh.warnings))
             .chain(self.location.warnings())
             .chain(self.frontends.iter().filter_map(|frontend| frontend.warning()))
             .chain(self.supervisor.warnings(self.slice(), mesh.key.is_some(), self.now()))
@@ -442,7 +443,7 @@ fn start_core(
         Err(cause) => (Identity::generate()?, Err(store::damaged(path, cause))),
     };
     let place = slice.place.clone();
-    let known = Sensors { has_forgotten: store.is_err(), ..sensors.clone() };
+    let known = Sensors { has_forgotten: store.is_err() || sensors.has_forgotten, ..sensors.clone() };
     let start =
         Start { slice, records, clock_trusted, fingerprint: identity.fingerprint(), sensors: Some(known) };
     match Core::start(start, now) {

@@ -238,6 +238,11 @@ impl Pipeline {
             pulse = known.to_owned();
             sensor.clone_from(&pulse);
         }
+        // Anyone may have come while a counter was away, so only a new count brings it back.
+        let is_stale = feed.counts.contains_key(&pulse) && !feed.pulses.contains_key(&pulse);
+        if is_stale && matches!(observation, Observation::Status { .. }) {
+            return Ok(observation);
+        }
         if feed.beat(&pulse, online, now) {
             // After a start every sensor is news, and working out the source's liveness reads them all.
             let is_same_agent =
@@ -395,7 +400,8 @@ impl Pipeline {
         let place = feed.source.sensors.get(sensor).ok_or(Refusal::Unavailable)?.clone();
         let ((time, credible), old) = (Occasion::timing(time, now), feed.counts.get(sensor).copied());
         let mut counter = old.unwrap_or(Counter { heads, told: time, newest: Timestamp::MIN });
-        if time < counter.newest {
+        // A counter whose clock has gone back must not hide a visitor.
+        if time < counter.newest && heads <= counter.heads {
             return Err(Refusal::Ignored("a newer count has overtaken it"));
         }
         let has_changed = old.is_none_or(|old| old.heads != heads);
@@ -444,8 +450,17 @@ impl Pipeline {
         }
     }
 
-    /// Lets sensors fall silent and sightings lapse.
+    /// Lets authority expire, sensors fall silent and sightings lapse.
     pub fn tick(&mut self, now: Timestamp) {
+        for feed in self.feeds.values_mut() {
+            let ended = feed.source.expires.iter().filter(|(_, end)| **end <= now);
+            for person in Vec::from_iter(ended.map(|(person, _)| person.clone())) {
+                let source = Arc::make_mut(&mut feed.source);
+                source.expires.remove(&person);
+                source.authorized.remove(&person);
+                self.touched.people.insert(person);
+            }
+        }
         for (name, feed) in self.feeds.iter_mut().filter(|(_, feed)| feed.source.kind != Kind::Espresense) {
             let count = feed.pulses.len();
             feed.pulses.retain(|_, pulse| now.duration_since(pulse.last) <= feed.source.heartbeat);

@@ -318,7 +318,8 @@ impl Relay {
                 held.lose_touch();
                 return held.entries().for_each(|entry| self.record(source, entry));
             }
-            (false, _) => {}
+            // A source that is renamed or removed has not seen its visitors leave.
+            (false, _) => held.people.retain(|_, it| !it.visitor),
         }
         self.misfits.remove(source);
         self.told.entry(source.to_owned()).or_default().deaf = std::mem::take(&mut own.deaf);

@@ -103,3 +103,13 @@ fn the_roll_call_has_all_that_is_shown_and_names_the_places_that_cannot_say() {
     let private = Agent::new(&SITE.replace(r#", shows = ["count(Person)"] }"#, " }"), SHARE, "hq");
     assert!(private.core.who("hq/a").unwrap().cannot_say[0].cause.contains("`shows`"));
 }
+
+#[test]
+fn a_room_that_shows_names_and_no_count_is_missed_too() {
+    let site = SITE.replace(r#"["count(Person)", "Person{authorized}"]"#, r#"["Person{authorized}"]"#);
+    let [mut hq, a, b] = ["hq", "hq/a", "hq/b"].map(|place| Agent::new(&site, RULES, place));
+    hq.hear(&a, "tie:hq/a");
+    assert!(hq.holds("unsure"));
+    hq.hear(&b, "tie:hq/b");
+    assert!(!hq.holds("unsure"));
+}

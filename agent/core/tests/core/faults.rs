@@ -50,3 +50,12 @@ fn an_aperture_that_needs_nobody_is_shut_by_a_fault_too() {
     fault(&mut room, Some("it is worn out"));
     assert!(!room.is_open());
 }
+
+#[test]
+fn an_all_clear_that_asks_for_certainty_ends_with_a_fault() {
+    let rules = "hold clear = Room{doubt = false}.( !Person | ... ) effect call(name = `all-clear`);";
+    let mut room = Agent::new(SITE, rules, "hq/a");
+    assert_eq!(room.effects(), ["all-clear"]);
+    fault(&mut room, Some("it is worn out"));
+    assert!(room.effects().is_empty());
+}

@@ -68,6 +68,8 @@ fn every_state_of_a_domain_is_read_for_what_it_means_and_any_other_is_in_doubt()
             }
         }
     }
+    let mut site = hall("cover.gate", "locked");
+    assert_eq!(site.state("cover.gate", "open", false), None);
     let mut site = hall("vacuum.robot", "running");
     assert!(
         site.state("vacuum.robot", "error", false).is_none() && site.warns(HALL, "vacuum.robot is \"error\"")

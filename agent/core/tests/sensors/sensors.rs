@@ -175,3 +175,46 @@ fn espresense_is_heard_in_its_own_spelling_and_status_names_what_is_unknown() {
     assert!(site.find("ada") == BOARD && !site.warns(TOP, "source ble"));
     assert_eq!(site.agents[TOP].core.sources()[0].unknown.len(), 8);
 }
+
+#[test]
+fn a_counter_that_was_away_is_alive_again_only_with_a_new_count() {
+    let mut site = Site::new();
+    site.send("heads", "", json!({"count": 0})).unwrap();
+    site.wait(600);
+    site.send("heads", "", json!({})).unwrap();
+    assert!(!site.is_alive(ROOM, "heads"));
+    site.send("heads", "", json!({"count": 0})).unwrap();
+    site.wait(100);
+    site.send("heads", "", json!({})).unwrap();
+    site.wait(100);
+    assert!(site.is_alive(ROOM, "heads"));
+}
+
+#[test]
+fn a_counter_whose_clock_goes_back_hides_no_visitor() {
+    let mut site = Site::new();
+    site.send("heads", "", json!({"count": 0, "time": site.now.as_second()})).unwrap();
+    site.send("heads", "", json!({"count": 1, "time": site.now.as_second() - 600})).unwrap();
+    assert_eq!(site.nameless(), 1);
+}
+
+#[test]
+fn a_visitor_outlasts_the_name_of_the_source_that_saw_them() {
+    let mut site = Site::new();
+    site.send("doors", "board", json!({"id": "04a1"})).unwrap();
+    site.send("doors", "board", json!({"id": "FFFF"})).unwrap();
+    site.apply(&PLACES.replace("sources.doors", "sources.badges"), &[TOP, ROOM]);
+    assert_eq!((site.find("ada"), site.strangers().len()), (None, 1));
+    site.restart(ROOM);
+    assert_eq!(site.strangers().len(), 1);
+}
+
+#[test]
+fn someone_whose_authority_has_expired_does_not_lapse_while_their_sensor_is_silent() {
+    let expired = "ada = { authorized = true, expires = 2026-01-01T00:00:00Z }";
+    let mut site = Site::with(|text| text.replace("ada = { authorized = true }", expired));
+    site.send("ble", &format!("{ADA}/board"), json!({"distance": 1})).unwrap();
+    site.send("ble", "rooms/board/status", "offline").unwrap();
+    site.wait(600);
+    assert_eq!(site.find("ada"), BOARD);
+}

@@ -10,7 +10,7 @@ use bifrost_topology::sources::{Kind, Mqtt};
 use futures::stream::FuturesOrdered;
 use futures::{FutureExt, StreamExt};
 use rumqttc::{Packet, QoS};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::intake::{Intake, Part, Source};
 use crate::health::Warning;
@@ -19,6 +19,10 @@ use crate::mqtt::{self, Connection, Login};
 /// A broker sends only so many messages ahead of their acknowledgements: Mosquitto, twenty. So after this long
 /// a message is acknowledged without the disk, lest the next visitor go unheard, and the source counts as silent.
 const DISK_PATIENCE: Duration = Duration::from_secs(5);
+/// A broker that pauses for this long has sent all that it kept.
+const CAUGHT_UP: Duration = Duration::from_millis(250);
+/// A busy source may never pause.
+const LONGEST_BACKLOG: Duration = Duration::from_secs(30);
 /// With this many waiting for the disk, no more are read.
 const MOST_UNSTORED: usize = 4096;
 
@@ -51,12 +55,20 @@ impl Subscription {
         connection.subscribe([format!("{}/#", broker.topic)], QoS::AtLeastOnce).await?;
         // The next message is read at once. Only the acknowledgements wait for the disk, in their order.
         let mut unstored = FuturesOrdered::new();
+        // A broker may hold a visitor's badge behind old heartbeats, so the source is silent until those are read.
+        let mut behind: Option<Instant> = None;
         loop {
+            if behind
+                .take_if(|since| source.kind == Kind::Espresense || since.elapsed() > LONGEST_BACKLOG)
+                .is_some()
+            {
+                intake.set_fault(&source.name, Part::Broker, None);
+            }
             tokio::select! {
                 packet = connection.next(), if unstored.len() < MOST_UNSTORED => match packet? {
                     Packet::SubAck(_) => {
                         pause.reset();
-                        intake.set_fault(&source.name, Part::Broker, None);
+                        behind = Some(Instant::now());
                     }
                     Packet::Publish(it) => {
                         let topic = it.topic.strip_prefix(&broker.topic).unwrap_or_default().trim_start_matches('/');
@@ -68,6 +80,10 @@ impl Subscription {
                     }
                     _ => {}
                 },
+                () = sleep(CAUGHT_UP), if behind.is_some() && unstored.is_empty() => {
+                    behind = None;
+                    intake.set_fault(&source.name, Part::Broker, None);
+                }
                 Some((id, is_stored)) = unstored.next() => {
                     let problem = || format!("source {} counts as silent: its messages are not stored", source.name);
                     let fault = (!is_stored).then(|| Warning::new(problem(), "see to this agent's disk"));

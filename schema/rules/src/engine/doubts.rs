@@ -60,6 +60,12 @@ impl Engine {
         }
     }
 
+    /// Whether the rule with this name has a match that only doubt keeps from being certain. It may search the whole graph.
+    pub fn may_match(&self, rule: &str) -> bool {
+        let rule = self.program.0.rules.iter().find(|it| it.name == rule);
+        rule.is_some_and(|rule| !self.possible_matches(&rule.shape, 1, true).is_empty())
+    }
+
     /// Up to `most` matches that are possible but not certain, each as its nodes and what is in doubt.
     pub(super) fn possible_matches(&self, shape: &Shape, most: usize, with_strangers: bool) -> Vec<String> {
         let (view, mut found) = (View { explaining: true, ..self.matcher.view() }, Vec::new());

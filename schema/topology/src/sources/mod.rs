@@ -70,6 +70,9 @@ pub struct Source {
     pub people: BTreeMap<String, String>,
     /// Those of them who are authorised, with the only agents that know it, if not all do.
     pub authorized: BTreeMap<String, Option<BTreeSet<String>>>,
+    /// When each of them becomes a visitor, if their record says.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub expires: BTreeMap<String, jiff::Timestamp>,
 }
 
 /// A subscription to an MQTT broker.

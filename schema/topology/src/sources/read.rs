@@ -126,6 +126,7 @@ impl Topology {
             places: places.iter().map(|place| self.id_of(*place)).collect(),
             sensors,
             authorized: people.values().filter_map(|name| self.standing(name)).collect(),
+            expires: people.values().filter_map(|name| self.expiry(name)).collect(),
             people,
         };
         Some(Declared { source, post: post?, places, required_by: Vec::new() })
@@ -201,6 +202,13 @@ impl Topology {
             }
         }
         people
+    }
+
+    fn expiry(&self, name: &str) -> Option<(String, jiff::Timestamp)> {
+        match self.people[name].person.props.get("expires")? {
+            bifrost_bigraph::Value::Time(end) => Some((name.to_owned(), *end)),
+            _ => None,
+        }
     }
 
     /// None for someone who is not authorised.

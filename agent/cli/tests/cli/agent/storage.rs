@@ -145,5 +145,8 @@ fn a_store_that_has_gone_is_not_replaced_in_silence() {
     agent.kill();
     std::fs::remove_file(agent.path("state/facts.redb")).unwrap();
     agent.start();
-    assert!(agent.says(&["status"]).contains("facts.redb was missing"));
+    assert!(agent.says(&["status"]).contains("every aperture is shut: facts.redb was missing"));
+    agent.kill();
+    agent.start();
+    assert!(!agent.says(&["status"]).contains("facts.redb"));
 }
