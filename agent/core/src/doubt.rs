@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use bifrost_rules::Doubt;
+use bifrost_topology::{Outer, OuterKind};
 use jiff::Timestamp;
 
 /// Why something is in doubt. One thing can have several causes, and is certain again when the last has ended.
@@ -30,6 +31,15 @@ pub enum Cause {
 }
 
 impl Cause {
+    /// That a member of an outer name is not sure of what it shows.
+    pub fn of_member(outer: &Outer, member: &str) -> Self {
+        if outer.kind == OuterKind::Peering {
+            Self::Peer(member.to_owned())
+        } else {
+            Self::Child(member.to_owned())
+        }
+    }
+
     /// Whether it lies with a child agent, and not in this one's own places.
     pub fn is_a_childs(&self) -> bool {
         matches!(self, Self::Unreachable(_) | Self::Child(_))

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use bifrost_bigraph::{GraphFile, Value};
-use bifrost_rules::{Alarm, AlarmKind, Doubt, Why};
+use bifrost_rules::{Alarm, AlarmKind, DOUBT, Doubt, Why};
 use bifrost_topology::view::{self, Origin};
 use bifrost_topology::{OuterKind, Person};
 
@@ -24,7 +24,9 @@ impl Core {
             let Some(node) = graph.find(&spec.id).filter(|node| Origin::of(graph, *node).is_near()) else {
                 continue;
             };
-            for property in graph.controls().properties(graph.control(node)) {
+            // Doubt is the agent's own to judge, so it is listed only where it stands.
+            let properties = graph.controls().properties(graph.control(node)).iter();
+            for property in properties.filter(|it| graph.controls().key_name(it.key) != DOUBT) {
                 let key = graph.controls().key_name(property.key);
                 if let Some(default) =
                     property.default.as_ref().filter(|_| !self.shown.withholds(&spec.id, key))

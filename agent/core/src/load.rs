@@ -1,5 +1,6 @@
 //! Starting, and taking a new topology: the graph is made afresh from all that is known, and only differences go out.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -266,7 +267,7 @@ impl Core {
         edits.into_iter().chain(self.heads.populate()).collect()
     }
 
-    /// Works out again which places are in doubt. A doubt that goes on keeps the time at which it began.
+    /// Works out again which places, and which of members' readings, are in doubt. A doubt that goes on keeps the time at which it began.
     fn doubt_places(&mut self) {
         let slice = self.slice.clone();
         let mut standing =
@@ -280,17 +281,21 @@ impl Core {
                 outer.members.iter().flat_map(|member| self.views.doubts(&slice, outer, &member.place));
             standing.extend(doubts.filter_map(|(id, cause, stands)| stands.then_some((id, cause))));
         }
-        let stands =
-            |id: &str, cause: &Cause| standing.iter().any(|it| (it.0.as_str(), &it.1) == (id, cause));
-        let is_over = |doubt: &Doubt, cause: &Cause| match (doubt, cause) {
-            (Doubt::Place(id), _) => !stands(id, cause),
-            (Doubt::Reading(..), Cause::Child(_) | Cause::Peer(_)) => {
-                standing.iter().all(|it| it.1 != *cause)
-            }
-            _ => false,
+        let mut standing =
+            BTreeSet::from_iter(standing.into_iter().map(|(id, cause)| (Doubt::Place(id.into()), cause)));
+        for outer in &slice.outers {
+            standing.extend(
+                outer.members.iter().flat_map(|member| self.views.withheld(&slice, outer, &member.place)),
+            );
+        }
+        let is_ours = |doubt: &Doubt, cause: &Cause| {
+            matches!((doubt, cause), (Doubt::Place(_), _) | (_, Cause::Child(_) | Cause::Peer(_)))
         };
-        self.doubts.end(is_over, self.now);
-        standing.into_iter().for_each(|(id, cause)| self.doubt(Doubt::Place(id.into()), cause, true));
+        self.doubts.end(
+            |doubt, cause| is_ours(doubt, cause) && !standing.contains(&(doubt.clone(), cause.clone())),
+            self.now,
+        );
+        standing.into_iter().for_each(|(doubt, cause)| self.doubt(doubt, cause, true));
     }
 }
 

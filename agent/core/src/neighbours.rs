@@ -65,18 +65,13 @@ impl Core {
     fn doubt_withheld(&mut self, outer: &Outer, member: &str) {
         let Some(top) = view::member_id(&self.slice, outer, member) else { return };
         let withheld = self.views.withheld(&self.slice, outer, member);
-        let far = match outer.kind {
-            OuterKind::Peering => Cause::Peer(member.to_owned()),
-            _ => Cause::Child(member.to_owned()),
-        };
+        let (far, inside) = (Cause::of_member(outer, member), format!("{top}#"));
         let is_over = |doubt: &Doubt, cause: &Cause| {
-            matches!(doubt, Doubt::Reading(id, key)
-                if *cause == far && id.starts_with(&top) && !withheld.contains(&(id.to_string(), key.to_string())))
+            matches!(doubt, Doubt::Reading(id, _) if *cause == far && id.starts_with(&inside))
+                && !withheld.contains(&(doubt.clone(), far.clone()))
         };
         self.doubts.end(is_over, self.now);
-        withheld
-            .into_iter()
-            .for_each(|(id, key)| self.doubt(Doubt::Reading(id.into(), key.into()), far.clone(), true));
+        withheld.into_iter().for_each(|(doubt, cause)| self.doubt(doubt, cause, true));
     }
 
     pub(crate) fn on_tunnel(&mut self, outer: String, member: String, open: bool) {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bifrost_bigraph::{Edit, Graph, Value};
-use bifrost_rules::COMPLETE;
+use bifrost_rules::{COMPLETE, Doubt};
 use bifrost_sync::Entries;
 use bifrost_topology::view::{self, View};
 use bifrost_topology::{Outer, OuterKind, Show, Slice};
@@ -102,10 +102,10 @@ impl Views {
         doubts.chain(is_counted.then_some(away)).collect()
     }
 
-    /// The properties that a member in doubt should show and does not, by the id of the mounted node and the key.
+    /// The properties that a member in doubt should show and does not.
     ///
     /// It withholds a reading that it does not know, which must not then read as the default here.
-    pub fn withheld(&self, slice: &Slice, outer: &Outer, member: &str) -> BTreeSet<(String, String)> {
+    pub fn withheld(&self, slice: &Slice, outer: &Outer, member: &str) -> BTreeSet<(Doubt, Cause)> {
         let view = self.view(&outer.name, member).filter(|view| view.in_doubt);
         let Some((view, top)) = view.zip(view::member_id(slice, outer, member)) else {
             return BTreeSet::new();
@@ -116,7 +116,12 @@ impl Views {
                 let Show::Nodes { control, props } = show else { continue };
                 let missing =
                     props.iter().filter(|key| *control == node.control && !node.props.contains_key(*key));
-                withheld.extend(missing.map(|key| (format!("{top}#{id}"), key.clone())));
+                withheld.extend(missing.map(|key| {
+                    (
+                        Doubt::Reading(format!("{top}#{id}").into(), key.into()),
+                        Cause::of_member(outer, member),
+                    )
+                }));
             }
         }
         withheld

@@ -1,5 +1,7 @@
 //! Sensors, told as stories: messages go in at one agent's core, and each core learns its part.
 
+#![allow(clippy::unwrap_used)]
+
 mod delivery;
 mod fixes;
 mod home_assistant;

@@ -34,7 +34,7 @@ pub struct Link {
 impl Link {
     /// With no agent running.
     pub fn new(layout: &Rc<Layout>, now: Timestamp) -> Self {
-        let hosts = vec![Rc::new(Host::new(layout.clone())); layout.slices.len()];
+        let hosts = layout.slices.iter().map(|_| Rc::new(Host::new(layout.clone()))).collect();
         Self {
             hosts,
             faults: Faults::default(),

@@ -151,6 +151,13 @@ impl Reference {
         for (net, member, view) in far {
             let place = PLACES[member];
             facts.extend(view.in_doubt.then(|| format!("doubts {place}")));
+            // A member in doubt may be withholding a reading, so what it leaves out is not the default.
+            if net == "av" && self.is_unsure(member) && self.agents[at].version.has(Change::AvShowsLabels) {
+                let unlabelled = view.nodes.iter().filter(|(_, props)| !props.contains("label="));
+                facts.extend(
+                    unlabelled.map(|(name, _)| format!("doubts `label` of net:av/{place}#{place}/{name}")),
+                );
+            }
             facts.insert(format!("sees {} people in {net}/{place}", view.count.unwrap_or(0)));
             facts.extend(
                 view.nodes.iter().map(|(name, props)| format!("sees {name} {props} in {net}/{place}")),
