@@ -82,7 +82,7 @@ async def start(folder: str, flags: argparse.Namespace) -> core.HomeAssistant:
 def discovered(hass: core.HomeAssistant) -> dict[str, str]:
     """Return the state of each entity that has a device in an area."""
     areas, devices = area_registry.async_get(hass), device_registry.async_get(hass)
-    states = {}
+    states: dict[str, str] = {}
     for entity in entity_registry.async_get(hass).entities.values():
         device, state = devices.async_get(entity.device_id), hass.states.get(entity.entity_id)
         if device and device.area_id and state:
