@@ -84,7 +84,7 @@ impl Outline {
         for place in topology.agents() {
             let slice = topology.slice(place)?;
             outline.has_apertures |= slice.outers.iter().any(|outer| outer.kind == OuterKind::Peering);
-            outline.agents.insert(place.to_owned(), Agent::new(&slice)?);
+            outline.agents.insert(place.to_owned(), Agent::new(&topology, &slice)?);
         }
         ensure!(!outline.agents.is_empty(), "{} has no agent: give a place `agent = {{}}`", path.display());
         for (place, uplink) in topology.testnet() {
@@ -103,6 +103,9 @@ impl Outline {
     }
 }
 
+/// An agent with no `lan` may hold a campus of devices. Only this many of them get a host.
+const MOST_HOSTS: usize = 256;
+
 impl Agent {
     /// Where others dial it, if its host has this address on the backbone.
     pub fn dialled_at(&self, uplink: IpAddr) -> Vec<String> {
@@ -115,24 +118,27 @@ impl Agent {
         }
     }
 
-    fn new(slice: &Slice) -> Result<Self> {
+    fn new(topology: &Topology, slice: &Slice) -> Result<Self> {
         let zone = &slice.zone;
         let in_zone = |v6: IpAddr, v4: IpAddr| -> Result<[IpNet; 2]> {
             Ok([IpNet::new(v6, zone.prefix.prefix_len())?, IpNet::new(v4, zone.v4.prefix_len())?])
         };
         let graph = Graph::from_file(&slice.graph, Controls::default())?;
-        let mut devices = Vec::new();
-        for device in &slice.devices {
-            let node = graph.find(&device.id).context("a device is missing from its agent's graph")?;
+        let (mut devices, most) =
+            (Vec::new(), if slice.agent.lan.is_some() { usize::MAX } else { MOST_HOSTS });
+        for (id, mac) in topology.devices(&slice.place).take(most) {
+            let planned = slice.devices.iter().find(|device| device.id == id);
+            let addresses = planned.map(|device| in_zone(device.v6.into(), device.v4.into())).transpose()?;
+            let node = graph.find(id).context("a device is missing from its agent's graph")?;
             let above = graph.ancestors(node).filter(|above| *above != node);
             let mut labels: Vec<_> = above.take_while(|above| graph.id(*above) != slice.node).collect();
             labels.reverse();
             labels.push(node);
             devices.push(Device {
-                path: device.id.clone(),
+                path: id.to_owned(),
                 name: spatial_name(labels.into_iter().map(|node| graph.name(node)), &slice.name),
-                mac: device.mac.clone(),
-                addresses: in_zone(device.v6.into(), device.v4.into())?.into(),
+                mac: mac.map(str::to_owned),
+                addresses: addresses.into_iter().flatten().collect(),
             });
         }
         let lan = slice.agent.lan.clone();

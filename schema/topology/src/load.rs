@@ -74,6 +74,7 @@ pub(crate) struct Post {
 /// A device of the topology, with or without addresses.
 pub(crate) struct Declared {
     pub id: String,
+    pub mac: Option<String>,
     pub services: BTreeMap<String, Vec<Ports>>,
 }
 
@@ -157,6 +158,14 @@ impl Topology {
     /// The paths of the places that have agents, parents first.
     pub fn agents(&self) -> Vec<&str> {
         self.posts.values().map(|post| post.member.place.as_str()).collect()
+    }
+
+    /// The id and hardware address of each device that the agent of `place` has, with or without planned addresses.
+    pub fn devices(&self, place: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
+        let post = self.tree.resolve(place).and_then(|node| self.posts.get(&node));
+        post.into_iter()
+            .flat_map(|post| &post.devices)
+            .map(|device| (device.id.as_str(), device.mac.as_deref()))
     }
 
     /// The simulated uplinks, by place.

@@ -187,7 +187,7 @@ impl Topology {
         if let Some(other) = mac.clone().and_then(|mac| macs.insert((owner, mac), id.clone())) {
             item.refuse_key(format!("`{other}` has the same `mac`"), "correct one of them");
         }
-        post.devices.push(Declared { id: id.clone(), services: services.clone() });
+        post.devices.push(Declared { id: id.clone(), mac: mac.clone(), services: services.clone() });
         // With no network of its own to hand addresses out on, an agent can hold more devices than a range would.
         if post.agent.lan.is_none() && table.get("address").is_none() {
             return;

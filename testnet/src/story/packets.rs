@@ -96,6 +96,8 @@ impl Probe {
     fn send(&self, net: &Testnet) -> Result<()> {
         let kind = if self.protocol == Protocol::Tcp { Type::STREAM } else { Type::DGRAM };
         let socket = net.socket(&self.from, Domain::IPV6, kind.nonblocking(), None)?;
+        // A host may also have made itself an address from the room's advertisements.
+        let _ = socket.bind(&SocketAddr::new(self.source, 0).into());
         let _ = socket.connect(&self.to.into()).and_then(|()| socket.send(b"hello"));
         Ok(())
     }
