@@ -76,7 +76,7 @@ pub struct Site {
     /// Every alarm raised so far, and the last outcome.
     pub raised: Vec<Alarm>,
     pub last: Outcome,
-    /// What a store, a subscriber and the reconcilers would know from the outcomes alone.
+    /// What a store, a subscriber and the supervisor would know from the outcomes alone.
     pub stored: Graph,
     memory: BTreeMap<String, Memory>,
     mirror: Graph,
