@@ -140,6 +140,19 @@ mod tests {
         stream
     }
 
+    #[test]
+    fn one_known_address_too_many_displaces_the_one_that_was_heard_least_recently() {
+        let (known_hosts, host) = (Arc::<Mutex<VecDeque<_>>>::default(), |n| IpAddr::from(Ipv4Addr::from(n)));
+        let hear = |n| {
+            Standing { host: host(n), authenticated: Arc::default(), known_hosts: known_hosts.clone() }
+                .authenticate()
+        };
+        (0..MOST_KNOWN_HOSTS as u32).chain([0]).for_each(hear);
+        assert!(known_hosts.lock().contains(&host(1)));
+        hear(u32::MAX);
+        assert_eq!([0, 1, 2].map(|n| known_hosts.lock().contains(&host(n))), [true, false, true]);
+    }
+
     #[tokio::test]
     async fn one_stranger_too_many_displaces_the_oldest_of_the_busiest_address() {
         let (_turn, port) = (TURN.lock().await, port().await);

@@ -14,6 +14,7 @@ use crate::doubt::Doubts;
 use crate::presence::{AUTHORIZED, Presence};
 use crate::resource::Aperture;
 use crate::services::Services;
+use crate::views::INVITED;
 
 #[derive(Clone, Default)]
 pub struct Apertures {
@@ -50,7 +51,7 @@ impl Apertures {
         let services =
             self.reachable.entry(outer.name.clone()).or_insert_with(|| room.reachable(outer).into()).clone();
         let invited =
-            room.graph.find(&view::net_id(&outer.name)).and_then(|net| room.graph.prop(net, "invited"));
+            room.graph.find(&view::net_id(&outer.name)).and_then(|net| room.graph.prop(net, INVITED));
         let clients = (narrowed || invited.is_some()).then(|| room.clients(invited));
         Some(Aperture { outer: outer.name.clone(), services, clients })
     }

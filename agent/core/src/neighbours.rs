@@ -36,7 +36,7 @@ impl Core {
     }
 
     pub(crate) fn on_shared(&mut self, outer: &str, entries: &Entries) {
-        self.views.receive_shared(outer, entries);
+        self.views.receive_shared(self.engine.graph(), outer, entries);
         // They can narrow an aperture, so the rules must not go on without them.
         if let Err(cause) =
             self.try_to_observe(&self.views.mount_shared(self.graph(), self.facts.graph(), outer))

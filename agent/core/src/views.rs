@@ -18,6 +18,8 @@ pub const DOUBT: &str = "doubt";
 pub const HEALTH: &str = "health";
 pub const NODE: &str = "node:";
 pub const COUNT: &str = "count:";
+/// The shared property that lists the only people whose devices may use an aperture.
+pub const INVITED: &str = "invited";
 const MOST_KEYS: usize = 1024;
 
 /// An outer name and a member of it.
@@ -136,9 +138,12 @@ impl Views {
         };
     }
 
-    pub fn receive_shared(&mut self, outer: &str, entries: &Entries) {
+    /// The limit on keys never keeps out one that the graph's rules or an aperture could read.
+    pub fn receive_shared(&mut self, graph: &Graph, outer: &str, entries: &Entries) {
+        let is_read = |key: &str| key == INVITED || graph.controls().key(key).is_some();
         let mut admit = |key: &String| {
             self.keys.contains(key)
+                || is_shareable(key) && is_read(key)
                 || is_shareable(key) && self.keys.len() < MOST_KEYS && self.keys.insert(key.clone())
         };
         let admitted = entries.iter().filter(|(key, _)| admit(key));

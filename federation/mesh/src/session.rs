@@ -105,6 +105,12 @@ mod tests {
     }
 
     #[test]
+    fn a_message_one_byte_over_the_limit_breaks_the_session() {
+        let sent = |size| Session::default().send(vec![0; size].into()).map(drop);
+        assert_eq!((sent(MAX_MESSAGE), sent(MAX_MESSAGE + 1)), (Ok(()), Err(Broken::Backlog)));
+    }
+
+    #[test]
     fn a_gap_a_false_receipt_and_a_peer_that_never_reads_each_break_the_session() {
         let mut session = Session::default();
         assert_eq!(session.receive(1, 0), Err(Broken::OutOfStep));

@@ -85,3 +85,19 @@ fn one_service_more_than_an_agent_runs_raises_an_alarm() {
     assert_eq!((0..256).map(&mut seat).fold((0, 0), |_, last| last), (256, 0));
     assert_eq!(seat(256), (256, 1));
 }
+
+#[test]
+fn past_the_limit_on_shared_keys_a_list_of_the_invited_still_narrows_the_aperture() {
+    let mut room = Agent::new(SITE, SHARE, "hq/a");
+    room.enter("ada");
+    let mut share = |key: String| {
+        room.handle(Input::Shared {
+            outer: "av".into(),
+            entries: [(key.clone(), b"\"bob\"".to_vec())].into(),
+        });
+        room.core.graph().prop(room.core.graph().find("net:av").unwrap(), &key).is_some()
+    };
+    assert!((0..1024).all(|n| share(format!("key{n}"))));
+    assert!(!share("one_more".into()) && share("invited".into()));
+    assert!(format!("{:?}", room.resources.values().next()).contains("clients: Some([])"));
+}
