@@ -191,9 +191,11 @@ impl Reference {
     fn hand_over(&mut self) -> bool {
         let mut is_news = false;
         for (child, above) in (0..PLACES.len()).filter_map(|child| Some((child, parent(child)?))) {
-            for (from, to) in [(child, above), (above, child)] {
+            // Both ends speak at once, so a parent may still answer a claim that its child has just withdrawn.
+            let told =
+                [(child, above), (above, child)].map(|(from, to)| (from, to, self.agents[from].tells(to)));
+            for (from, to, claims) in told {
                 if self.joins(from, to) {
-                    let claims = self.agents[from].tells(to);
                     is_news |= self.agents[to].run.heard.insert(from, claims.clone()) != Some(claims);
                     self.agents[to].yield_to_newer_claims();
                 }
