@@ -133,6 +133,9 @@ fn a_container_is_limited_restarted_adopted_and_reaped() {
     bed.start(ROOM);
     wait_for("the leftover is reaped", || image.inspect(&ready).is_none());
 
+    // An agent whose store had gone grants nothing until its next start.
+    bed.kill(ROOM);
+    bed.start(ROOM);
     bed.bifrost(ROOM, &["enter", "ada"]);
     wait_until(&bed, ROOM, "ready");
     drop(bed);

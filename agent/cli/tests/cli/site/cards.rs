@@ -33,6 +33,12 @@ fn serves_its_room_with_apertures_shut(harm: &str, left_alone: &str, remedy: &st
 
     on_its_card(remedy);
     bed.start(WEST);
+    if left_alone == "facts.redb" {
+        // A visitor may have been on record, so it grants nothing until an operator has looked and restarted it.
+        assert!(status().contains("every aperture is shut: facts.redb was missing"));
+        bed.kill(WEST);
+        bed.start(WEST);
+    }
     quorum(&bed, WEST);
     bed::wait_for("the meeting goes on", || can_cast(&bed));
 }
