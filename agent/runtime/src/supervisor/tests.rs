@@ -154,7 +154,9 @@ fn a_lock_that_is_away_when_its_undo_is_due_is_warned_of_and_locked_on_its_retur
 
         agent.set("lock.front", "unlocked");
         agent.until_is("lock.back", "unlocked").await;
-        assert_eq!((agent.house.lock().locks["lock.front"], agent.says("not undone")), ("locked", 0));
+        assert_eq!(agent.house.lock().locks["lock.front"], "locked");
+        // The next call waits for no disk, but the warning does: it ends once the undo's file is gone.
+        until("the warning ends", || agent.says("not undone") == 0).await;
     });
 }
 
@@ -180,7 +182,7 @@ fn a_misspelt_entity_fails_and_does_not_hold_up_its_correction() {
         agent.until_said("has no entity `lock.frnot`").await;
         agent.want("ada", agent.call("lock.front"));
         agent.until_said("works").await;
-        assert_eq!((agent.undos(), agent.says("not undone")), (1, 0));
+        until("only the correction is left", || (agent.undos(), agent.says("not undone")) == (1, 0)).await;
 
         // One that is gone while Home Assistant restarts is still owed its undo, even by a guest who never found it.
         agent.house.lock().locks.remove("lock.front");
@@ -226,7 +228,7 @@ fn on_a_card_that_takes_no_write_a_grant_fails_and_a_protection_is_made_and_undo
         until("both are told of", || agent.says("cannot write") == 2 && agent.says("works") == 1).await;
         agent.calls.end().await;
         assert_eq!(agent.house.lock().calls, ["unlock lock.safe", "lock lock.safe"]);
-        assert_eq!(agent.says("would outlast a crash"), 0);
+        until("the warning ends", || agent.says("would outlast a crash") == 0).await;
     });
 }
 
